@@ -1,0 +1,74 @@
+"""Wording of errors, and delivery of warnings to the user and to the summary."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+from skmrt._typing import Array
+from skmrt.exceptions import SkmrtWarning
+
+# Context variables, because `warnings.catch_warnings` is not safe in the threads of a cluster.
+_logs: ContextVar[tuple[list[str], ...]] = ContextVar("logs", default=())
+_muted: ContextVar[bool] = ContextVar("muted", default=False)
+
+
+def note(messages: Iterable[str]) -> None:
+    """Add warnings that have been issued already to every open log."""
+    for log in _logs.get():
+        log.extend(messages)
+
+
+def warn(message: str, category: type[SkmrtWarning]) -> None:
+    """Warn at the first frame outside skmrt, and note the message in every open log."""
+    note([message])
+    if _muted.get():
+        return
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("skmrt."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def logged_warnings(mute: bool = False) -> Iterator[list[str]]:
+    """Collect the messages of skmrt's warnings; with `mute`, do not also issue them."""
+    log: list[str] = []
+    logs, muted = _logs.set((*_logs.get(), log)), _muted.set(mute or _muted.get())
+    try:
+        yield log
+    finally:
+        _logs.reset(logs)
+        _muted.reset(muted)
+
+
+def plain(value: Any) -> Any:
+    """Turn a numpy scalar into the Python one, which prints as the user typed it."""
+    is_date = isinstance(value, np.datetime64 | np.timedelta64)
+    return value.item() if isinstance(value, np.generic) and not is_date else value
+
+
+def listing(values: Iterable[Any], most: int = 8) -> str:
+    """Quote the first few values."""
+    items = list(values)
+    shown = ", ".join(repr(plain(item)) for item in items[:most])
+    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def suggestion(typed: Any, choices: Iterable[Any]) -> str:
+    """Return " Did you mean ...?" for the nearest choice, or nothing if none is near."""
+    by_text = {str(choice).casefold(): choice for choice in choices}
+    near = difflib.get_close_matches(str(typed).casefold(), by_text, n=1, cutoff=0.5)
+    return f" Did you mean {plain(by_text[near[0]])!r}?" if near else ""
+
+
+def count_rows(positions: Array) -> str:
+    """Say how many rows are meant and where the first one is."""
+    if len(positions) == 1:
+        return f"1 row (at position {positions[0]})"
+    return f"{len(positions):,} rows (the first at position {positions.min()})"

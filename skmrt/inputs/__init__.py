@@ -1,0 +1,1 @@
+"""The user's arguments become one validated, immutable `Trial`; formulas become matrices."""

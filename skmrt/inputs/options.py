@@ -1,0 +1,42 @@
+"""Checks of scalar options."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from skmrt._messages import listing, suggestion
+
+
+def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    """Require one of a few words."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(
+            f"{name}={value!r} is not an option. Use one of {listing(choices)}."
+            + suggestion(value, choices)
+        )
+    return value
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """Require a boolean: the text "False" would otherwise count as true."""
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name}={value!r} is not an option. Use True or False.")
+    return bool(value)
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    """Require a whole number."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name}={value!r} is not valid. Use a whole number of {least} or more.")
+    return int(value)
+
+
+def check_alpha(alpha: Any) -> float:
+    """Require a significance level."""
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise ValueError(
+            f"alpha={alpha!r} is not between 0 and 1. Use alpha=0.05 for a 95% interval."
+        )
+    return float(alpha)

@@ -1,0 +1,164 @@
+"""One view of X, whatever its type, and the arguments that go with it row for row."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skmrt._messages import listing, suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One value per row of X, with the words that errors call it by."""
+
+    values: pd.Series
+    label: str
+    name: str | None = None
+
+
+def is_polars(value: Any) -> bool:
+    """Tell a polars object without importing polars."""
+    return type(value).__module__.startswith("polars.")
+
+
+def _from_polars(series: Any) -> pd.Series:
+    """Convert a polars Series without needing pyarrow."""
+    kind = type(series.dtype).__name__
+    if kind == "Enum":
+        return pd.Series(pd.Categorical(series.to_numpy(), series.dtype.categories.to_list()))
+    values = series.to_numpy()
+    if series.dtype.is_integer() and series.null_count():
+        values = pd.array(series.to_list())  # floats would merge long ids
+    return pd.Series(values, dtype="category" if kind == "Categorical" else None, copy=False)
+
+
+def _as_array(value: Any) -> Any:
+    """Convert to numpy without turning numbers into text or unmasking missing values."""
+    if np.ma.isMaskedArray(value):
+        return np.where(np.ma.getmaskarray(value), None, value.data.astype(object))
+    array = np.asarray(value)
+    return np.asarray(value, dtype=object) if array.dtype.kind in "US" else array
+
+
+class Table:
+    """The columns of X by name. X itself is never copied or changed.
+
+    `array_names` names the columns of an array; by default they are x0, x1, and so on.
+    """
+
+    def __init__(self, X: Any, array_names: Sequence[str] | None = None) -> None:
+        if sparse.issparse(X):
+            raise TypeError("X is sparse, which is not supported. Pass X.toarray().")
+        if is_polars(X) and hasattr(X, "collect"):
+            raise TypeError("X is a polars LazyFrame. Pass X.collect().")
+        if isinstance(X, Mapping):
+            X = pd.DataFrame(X)
+        is_frame = isinstance(X, pd.DataFrame) or (is_polars(X) and hasattr(X, "columns"))
+        if not is_frame and hasattr(X, "column_names"):
+            X, is_frame = X.to_pandas(), True
+        if not is_frame:
+            X = _as_array(X)
+            if X.ndim != 2:
+                raise ValueError(
+                    f"X has {X.ndim} dimensions, not 2. Pass a data frame, or Reshape your data "
+                    "to one row per decision point."
+                )
+        self._data = X
+        self.n_rows: int = X.shape[0]
+        self.index: pd.Index | None = X.index if isinstance(X, pd.DataFrame) else None
+        self._order: tuple[str, pd.Index] | None = None if self.index is None else ("X", self.index)
+        labels = list(X.columns) if is_frame else list(range(X.shape[1]))
+        self.has_names = labels != list(range(len(labels)))
+        if self.has_names:
+            self.names = [str(label) for label in labels]
+        elif array_names is None:
+            self.names = [f"x{j}" for j in labels]
+        elif len(array_names) == len(labels):
+            self.names = list(array_names)
+        else:
+            self.names = []
+        self.n_columns = len(labels)
+
+    def require(self, name: str, argument: str) -> None:
+        """Raise unless exactly one column has this name."""
+        count = self.names.count(name)
+        if count > 1:
+            raise ValueError(
+                f"{argument} names {name!r}, but X has {count} columns of that name. "
+                "Rename or drop all but one."
+            )
+        if count == 0:
+            raise ValueError(
+                f"{argument} names {name!r}, which is not a column of X."
+                f"{suggestion(name, self.names)} The columns are {listing(self.names, 20)}."
+            )
+
+    def column(self, name: str) -> Column:
+        """Fetch a column that `require` has passed."""
+        position = self.names.index(name)
+        if isinstance(self._data, pd.DataFrame):
+            values = self._data.iloc[:, position]
+        elif isinstance(self._data, np.ndarray):
+            values = pd.Series(self._data[:, position], copy=False)
+        else:
+            values = _from_polars(self._data.to_series(position))
+        return Column(values, f"column {name!r}", name)
+
+    def argument(self, argument: str, value: Any) -> Column:
+        """Resolve an argument that is the name of a column, or has one value per row."""
+        if isinstance(value, str):
+            if value not in self.names and self.index is not None and value in self.index.names:
+                values = pd.Series(self.index.get_level_values(value))
+            else:
+                self.require(value, argument)
+                values = self.column(value).values
+            return Column(values, f"{argument} (column {value!r})", value)
+        if hasattr(value, "columns") and value.shape[1] == 1:
+            value = value.to_series() if is_polars(value) else value.iloc[:, 0]
+        values = self._series(argument, value)
+        if len(values) != self.n_rows:
+            raise ValueError(
+                f"{argument} has length {len(values):,} but X has {self.n_rows:,} rows. Give one "
+                "value per row of X, or the name of a column."
+            )
+        if isinstance(value, pd.Series):
+            self._check_order(argument, value.index)
+        name = getattr(value, "name", None)
+        if isinstance(name, str) and name:
+            return Column(values, f"{argument} (column {name!r})", name)
+        return Column(values, argument)
+
+    @staticmethod
+    def _series(argument: str, value: Any) -> pd.Series:
+        if isinstance(value, pd.Series):
+            return value
+        if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
+            return pd.Series(value)
+        if is_polars(value) and hasattr(value, "dtype"):
+            return _from_polars(value)
+        array = _as_array(value)
+        if array.ndim == 2 and array.shape[1] == 1:
+            array = array[:, 0]
+        if array.ndim != 1:
+            found = repr(value) if array.ndim == 0 else f"of shape {array.shape}"
+            raise ValueError(
+                f"{argument} is {found}, but {argument} should be a 1d array with one value per "
+                "row of X, or the name of a column."
+            )
+        return pd.Series(array, copy=False)
+
+    def _check_order(self, argument: str, index: pd.Index) -> None:
+        """Refuse a Series that pandas would align one way and position another."""
+        if self._order is None:
+            self._order = (argument, index)
+        owner, expected = self._order
+        if not index.equals(expected) and index.isin(expected).all():
+            raise ValueError(
+                f"{argument} is a Series whose index is that of {owner} in another order, so its "
+                f"rows may not line up. Reindex it like {owner}, or pass {argument}.to_numpy() to "
+                "match by position."
+            )

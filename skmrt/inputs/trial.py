@@ -1,0 +1,131 @@
+"""The validated data that every estimator works on."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmrt._typing import Array
+from skmrt.inputs.table import Table
+from skmrt.inputs.treatment import Arms
+from skmrt.inputs.values import is_missing, read_feature, refuse_missing, warn_lookalikes
+
+DROP_FIX = "Fill in the values, or set missing='drop' to leave those rows out."
+
+
+class FeatureStore:
+    """The features of X on chosen rows, each read and checked once, when first needed."""
+
+    def __init__(self, table: Table, rows: Array, missing_fix: str = DROP_FIX) -> None:
+        self._table, self._rows, self._missing_fix = table, rows, missing_fix
+        self._read: dict[tuple[str, bool], Any] = {}
+
+    def get(self, name: str, as_category: bool = False) -> Any:
+        """Return floats or a Categorical. `as_category`: a formula wraps it in ``C()``."""
+        for key in ((name, False), (name, as_category)):
+            if key in self._read:
+                return self._read[key]
+        column = self._table.column(name)
+        feature = read_feature(column, self._rows, as_category)
+        refuse_missing(is_missing(feature), self._rows, column.label, self._missing_fix)
+        if isinstance(feature, pd.Categorical):
+            warn_lookalikes(feature.categories.to_numpy(), column.label)
+        else:
+            feature.flags.writeable = False
+        self._read[name, as_category] = feature
+        return feature
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """The available, complete rows, sorted by study and then by participant.
+
+    Study 0 is the internal one and arm 0 the reference. Within a study participants are sorted by
+    their number of rows, so that sums over participants are a few batched products.
+    """
+
+    y: Array
+    arm: Array
+    p_h: Array  # (arms, rows); NaN in the studies of `unknown_p_h`
+    unknown_p_h: tuple[int, ...]
+    positions: Array  # where each row is in X
+    features: FeatureStore
+    arms: Arms
+    studies: tuple[Any, ...]
+    lengths: Array  # rows of each participant
+    participant_study: Array
+    participant_code: Array  # into `ids`
+    ids: Array  # sorted
+    unavailable: Array  # rows of each study
+    dropped: Array
+    # Encodings and nuisance fits, shared by the estimators that are fitted to these rows together.
+    cache: dict[Any, Any] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    @cached_property
+    def spans(self) -> list[slice]:
+        """The rows of each study."""
+        sizes = np.bincount(self.participant_study, self.lengths, len(self.studies)).astype(int)
+        ends = np.cumsum(sizes)
+        return [slice(int(end - size), int(end)) for size, end in zip(sizes, ends, strict=True)]
+
+    @cached_property
+    def study(self) -> Array:
+        """The study of each row."""
+        return np.repeat(self.participant_study, self.lengths)
+
+    @cached_property
+    def received(self) -> Array:
+        """The indicators 1{A = k}, as (arms, rows)."""
+        return (self.arm == np.arange(len(self.arms.labels))[:, None]).astype(float)
+
+    def in_studies(self, studies: Iterable[int]) -> Array:
+        """Mark the rows of these studies."""
+        return np.isin(self.study, list(studies))
+
+    def sum_by_participant(self, values: Array) -> Array:
+        """Add up one value per row."""
+        return np.add.reduceat(values, np.cumsum(self.lengths) - self.lengths)
+
+    @cached_property
+    def label_order(self) -> Array:
+        """The participants in the order that users see: by study, then by id."""
+        return np.argsort(self.participant_study * len(self.ids) + self.participant_code)
+
+    @cached_property
+    def participants(self) -> pd.MultiIndex:
+        """The (study, id) pairs, in `label_order`."""
+        return pd.MultiIndex(
+            levels=[pd.Index(list(self.studies), tupleize_cols=False), pd.Index(self.ids)],
+            codes=[
+                self.participant_study[self.label_order],
+                self.participant_code[self.label_order],
+            ],
+            names=["study", "participant"],
+            verify_integrity=False,
+        )
+
+    def counts(self) -> list[dict[str, Any]]:
+        """Participants and rows of each study, for the summary."""
+        participants = np.bincount(self.participant_study, minlength=len(self.studies))
+        return [
+            {
+                "study": label,
+                "role": "external" if s else "internal",
+                "participants": int(participants[s]),
+                "rows": self.spans[s].stop - self.spans[s].start,
+                "unavailable": int(self.unavailable[s]),
+                "dropped": int(self.dropped[s]),
+            }
+            for s, label in enumerate(self.studies)
+        ]

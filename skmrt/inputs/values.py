@@ -1,0 +1,199 @@
+"""Read one column as numbers, labels, yes/no or a feature, on chosen rows."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from skmrt._messages import count_rows, listing, plain, warn
+from skmrt._typing import Array
+from skmrt.exceptions import LabelWarning
+from skmrt.inputs.table import Column
+
+_YES_NO = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
+_NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
+_LOOKS_NUMERIC = re.compile(r"\s*[-+−$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£]?\s*")
+# A column that the user made categorical is believed, up to this many number-like levels.
+_MOST_NUMERIC_LEVELS = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """A column as codes into its sorted distinct values; a missing or blank value is -1."""
+
+    codes: Array
+    values: Array
+
+    def present(self, rows: Array) -> Array:
+        """Return the codes that occur on these rows."""
+        counts = np.bincount(self.codes[rows] + 1, minlength=len(self.values) + 1)
+        return np.flatnonzero(counts[1:])
+
+    def recode(self, new_codes: Any, rows: Array) -> Array:
+        """Map the codes on these rows through `new_codes`, keeping -1 for missing."""
+        return np.append(np.asarray(new_codes, dtype=np.intp), -1)[self.codes[rows]]
+
+
+def read_labels(values: pd.Series) -> Labels:
+    """Factorize; a categorical column keeps the order of its categories."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        codes, distinct = values.cat.codes.to_numpy(), values.cat.categories.to_numpy()
+        order = np.arange(len(distinct))
+    else:
+        codes, index = pd.factorize(values)
+        try:
+            order = index.argsort()
+        except TypeError:
+            order = index.map(str).argsort()
+        distinct = index.to_numpy()
+    if distinct.dtype.kind == "M":
+        distinct = pd.Index(distinct).to_numpy(dtype=object)
+    elif distinct.dtype == object:
+        blank = np.array([isinstance(v, str) and not v.strip() for v in distinct], dtype=bool)
+        order = order[~blank[order]]
+    elif distinct.dtype.kind == "f":
+        order = order[~np.isnan(distinct[order])]  # Arrow holds NaN apart from null
+    rank = np.full(len(distinct) + 1, -1)
+    rank[order] = np.arange(len(order))
+    return Labels(rank[codes], distinct[order])
+
+
+def as_code(value: Any) -> int | None:
+    """Read a boolean, a whole number, or either as text in any case or padding."""
+    if isinstance(value, str) and value.strip().casefold() in _YES_NO:
+        return _YES_NO[value.strip().casefold()]
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        return None
+    return int(number) if number.is_integer() else None
+
+
+def read_yes_no(column: Column) -> Array:
+    """Return 1, 0, or -1 where missing."""
+    labels = read_labels(column.values)
+    codes = [as_code(value) for value in labels.values]
+    used = labels.present(np.arange(len(labels.codes)))
+    if wrong := [labels.values[j] for j in used if codes[j] not in (0, 1)]:
+        raise ValueError(
+            f"{column.label} holds {listing(wrong)}, which is neither yes nor no. "
+            "Code it as 0/1, True/False or yes/no."
+        )
+    return np.array([code or 0 for code in codes] + [-1])[labels.codes]
+
+
+def warn_lookalikes(values: Any, label: str) -> None:
+    """Warn of labels that differ only in case or spaces."""
+    if getattr(values, "dtype", object) != np.dtype(object):
+        return
+    seen: dict[str, Any] = {}
+    for value in values:
+        first = seen.setdefault("".join(str(value).split()).casefold(), value)
+        if first is not value:
+            warn(
+                f"{label} has labels that differ only in case, spaces or type, such as "
+                f"{listing([first, value])}. They are kept apart. If they mean the same, "
+                "clean them, for example with .astype(str).str.strip().str.lower().",
+                LabelWarning,
+            )
+            return
+
+
+def _floats(values: pd.Series, rows: Array, label: str) -> Array | None:
+    """Return a copy of these rows as floats, or None if they are not numbers."""
+    dtype = values.dtype
+    if dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {label} must hold real numbers.")
+    if dtype.kind in "mM":
+        raise ValueError(
+            f"{label} holds dates or durations, which have no unit here. "
+            "Convert it to a number, such as days since enrolment."
+        )
+    if isinstance(dtype, np.dtype) and dtype.kind in "biuf":
+        return values.to_numpy()[rows].astype(float, copy=False)
+    taken = values.iloc[rows]
+    if isinstance(dtype, pd.CategoricalDtype):
+        taken = taken.astype(object)
+    if types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype):
+        return taken.to_numpy(dtype=float, na_value=np.nan, copy=True)
+    missing = taken.isna().to_numpy()
+    known = taken[~missing]
+    if len(known) and types.infer_dtype(known) not in _NUMERIC_OBJECTS:
+        return None
+    numbers = np.full(len(rows), np.nan)
+    numbers[~missing] = known.to_numpy(dtype=object).astype(float)
+    return numbers
+
+
+def _refuse_infinite(numbers: Array, rows: Array, label: str) -> Array:
+    infinite = np.isinf(numbers)
+    if infinite.any():
+        raise ValueError(
+            f"{label} is infinite in {count_rows(rows[infinite])}. Correct the values; "
+            "if they come from log(0), add a constant before taking the logarithm."
+        )
+    return numbers
+
+
+def _text_error(label: str, distinct: Any, otherwise: str = "") -> ValueError:
+    distinct = pd.Series(list(distinct), dtype=object)
+    odd = distinct[pd.to_numeric(distinct.map(str), errors="coerce").isna()]
+    return ValueError(
+        f"{label} holds text where numbers are expected, such as "
+        f"{listing((odd if len(odd) else distinct)[:3])}. Convert it with pd.to_numeric, or read "
+        f"the file with decimal=',' or na_values=[...]; write 60% as 0.6.{otherwise}"
+    )
+
+
+def read_numbers(column: Column, rows: Array) -> Array:
+    """Return these rows as floats, with NaN where missing."""
+    numbers = _floats(column.values, rows, column.label)
+    if numbers is None:
+        raise _text_error(column.label, column.values.iloc[rows].dropna().unique())
+    return _refuse_infinite(numbers, rows, column.label)
+
+
+def _is_declared_categorical(dtype: Any) -> bool:
+    return isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary")
+
+
+def read_feature(column: Column, rows: Array, as_category: bool = False) -> Any:
+    """Return these rows as floats, or as a Categorical with no unused level.
+
+    `as_category` says that a formula wraps the column in ``C()``.
+    """
+    declared = _is_declared_categorical(column.values.dtype)
+    numbers = None if declared else _floats(column.values, rows, column.label)
+    if numbers is not None:
+        return _refuse_infinite(numbers, rows, column.label)
+    try:
+        labels = read_labels(column.values.iloc[rows])
+    except TypeError as error:
+        raise TypeError(
+            f"{column.label} holds containers: each argument must be a string or a number."
+        ) from error
+    feature = pd.Categorical.from_codes(labels.codes, [plain(v) for v in labels.values])
+    feature = feature.remove_unused_categories()
+    levels = feature.categories
+    numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(str(v))) for v in levels], dtype=bool)
+    mostly_numeric = numeric.any() and max(numeric.mean(), numeric[feature.codes].mean()) > 0.5
+    believed = (declared or as_category) and len(levels) <= _MOST_NUMERIC_LEVELS
+    if mostly_numeric and not believed and not types.is_numeric_dtype(levels):
+        raise _text_error(
+            column.label, levels, " If it is a category with few levels, use .astype('category')."
+        )
+    return feature
+
+
+def is_missing(feature: Any) -> Array:
+    """Mark the missing values of what `read_feature` or `read_numbers` returned."""
+    return feature.codes < 0 if isinstance(feature, pd.Categorical) else np.isnan(feature)
+
+
+def refuse_missing(missing: Array, rows: Array, label: str, fix: str) -> None:
+    """Raise if any of these rows is marked missing."""
+    if missing.any():
+        raise ValueError(f"{label} is missing (NaN) in {count_rows(rows[missing])}. {fix}")
