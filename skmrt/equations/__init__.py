@@ -1,0 +1,1 @@
+"""Estimating equations on plain arrays: the stack, its blocks, and the combination of estimates."""

@@ -1,0 +1,88 @@
+"""Rows grouped by participant, in batches small enough to stay in the processor's cache."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from skmrt._typing import Array
+
+_BATCH_ROWS = 1 << 14
+_BATCH_JACOBIAN = 1 << 20  # entries of the participants' Jacobians held at once
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Rows:
+    """A batch of whole participants from one study.
+
+    `tracks` says which unknowns an equation should be differentiated by.
+    """
+
+    study: int
+    span: slice
+    participants: slice
+    lengths: Array
+    tracks: Callable[[Any], bool]
+
+    def of(self, values: Array) -> Array:
+        """Cut this batch out of an array whose last axis runs over all rows."""
+        return values[..., self.span]
+
+    def spread(self, values: Array) -> Array:
+        """Repeat (participants, d) along their rows, giving (d, rows)."""
+        return np.repeat(values[self.participants].T, self.lengths, axis=1)
+
+    def sums(self, values: Array) -> Array:
+        """Add (d, rows) within participants, giving (participants, d)."""
+        return np.add.reduceat(values, np.cumsum(self.lengths) - self.lengths, axis=1).T
+
+    def products(self, left: Array, right: Array, out: Array) -> None:
+        """Write each participant's ``left @ right.T`` to `out`, one product per distinct length."""
+        edges = [0, *(np.flatnonzero(np.diff(self.lengths)) + 1).tolist(), len(self.lengths)]
+        start = 0
+        for first, last in pairwise(edges):
+            shape = (-1, last - first, int(self.lengths[first]))
+            run = slice(start, start + shape[1] * shape[2])
+            np.matmul(
+                left[:, run].reshape(shape).transpose(1, 0, 2),
+                right[:, run].reshape(shape).transpose(1, 2, 0),
+                out=out[first:last],
+            )
+            start = run.stop
+
+
+def no_unknown(unknown: Any) -> bool:
+    """Track nothing."""
+    return False
+
+
+class Clusters:
+    """The participants' numbers of rows and studies. Rows and participants are sorted by study."""
+
+    def __init__(self, lengths: Array, study: Array) -> None:
+        self.n_participants = len(lengths)
+        self.blocks: list[Any] = []  # every block of the stack on these rows
+        self._lengths = lengths
+        self._starts = np.concatenate([[0], np.cumsum(lengths)])
+        self._first = np.searchsorted(study, np.arange(study[-1] + 2)).tolist()
+
+    def release(self) -> None:
+        """Empty the blocks. Each forms a cycle with its unknowns, which would keep the rows."""
+        while self.blocks:
+            vars(self.blocks.pop()).clear()
+
+    def batches(
+        self, studies: Iterable[int], tracks: Callable[[Any], bool] = no_unknown, width: int = 1
+    ) -> Iterator[Rows]:
+        """Go through these studies; `width` is the side of the Jacobians that will be held."""
+        most = max(1, _BATCH_JACOBIAN // width**2)
+        for study in studies:
+            first, end = self._first[study], self._first[study + 1]
+            while first < end:
+                full = int(self._starts.searchsorted(self._starts[first] + _BATCH_ROWS))
+                last = min(end, first + most, full)
+                span = slice(int(self._starts[first]), int(self._starts[last]))
+                yield Rows(study, span, slice(first, last), self._lengths[first:last], tracks)
+                first = last

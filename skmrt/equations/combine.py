@@ -1,0 +1,169 @@
+"""Combine correlated estimates of one target through their participants' influence."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skmrt._typing import Array
+from skmrt.equations.stack import Influence, Unknown
+from skmrt.exceptions import EstimationError
+
+WEIGHTS = ("optimal", "kronecker", "equal")
+# A difference between estimates whose standard deviation is this share of theirs is rounding.
+_NEGLIGIBLE = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Coefficients on raw columns, with each participant's influence on them."""
+
+    coef: Array
+    influence: Influence
+
+    @classmethod
+    def of(cls, unknowns: Sequence[Unknown]) -> "Estimate":
+        """Put solved unknowns one after another."""
+        return cls.join([cls(u.theta, u.influence()).transform(u.design.to_raw) for u in unknowns])
+
+    @classmethod
+    def join(cls, estimates: Sequence["Estimate"]) -> "Estimate":
+        """Put estimates one after another."""
+        return cls(
+            np.concatenate([estimate.coef for estimate in estimates]),
+            Influence(
+                np.hstack([estimate.influence.sandwich for estimate in estimates]),
+                np.hstack([estimate.influence.jackknife for estimate in estimates]),
+            ),
+        )
+
+    def transform(self, matrix: Array) -> "Estimate":
+        """Return the estimate of ``matrix @ coef``."""
+        return Estimate(matrix @ self.coef, self.influence.map(lambda phi: phi @ matrix.T))
+
+    def select(self, columns: Any) -> "Estimate":
+        """Keep or reorder some coefficients."""
+        return Estimate(self.coef[columns], self.influence.map(lambda phi: phi[:, columns]))
+
+    def take(self, participants: Array) -> "Estimate":
+        """Reorder the participants."""
+        return Estimate(self.coef, self.influence.map(lambda phi: phi[participants]))
+
+    def phi(self, cov_type: str) -> Array:
+        """Return the influence whose cross-product is the covariance."""
+        return self.influence.jackknife if cov_type == "jackknife" else self.influence.sandwich
+
+
+@dataclass(frozen=True, eq=False)
+class Combination:
+    """The combined estimate is Σ weights[name] @ components[name].coef."""
+
+    estimate: Estimate
+    components: Mapping[str, Estimate]
+    weights: Mapping[str, Array]
+    disagreement: float  # δ'V⁺δ
+    rank: int  # of V
+
+    def take(self, participants: Array) -> "Combination":
+        """Reorder the participants."""
+        components = {name: part.take(participants) for name, part in self.components.items()}
+        return replace(self, estimate=self.estimate.take(participants), components=components)
+
+
+def whitener(phi: Array) -> Array:
+    """Return T such that ``phi @ T`` has orthonormal columns, leaving out what has no variance.
+
+    It works on phi, not on phi'phi, which would square the harm done by a column's offset.
+    """
+    root = np.linalg.qr(phi, mode="r")
+    scale = np.linalg.norm(root, axis=0)
+    scale[scale == 0] = 1
+    _, s, vt = np.linalg.svd(root / scale, full_matrices=False)
+    kept = s > 1e-12 * s[0]
+    return vt[kept].T / s[kept] / scale[:, None]
+
+
+def _informative(differences: Array) -> Array:
+    """Return the directions in which standardised first-order differences are not rounding."""
+    _, s, vt = np.linalg.svd(np.linalg.qr(differences, mode="r"), full_matrices=False)
+    return vt[s > _NEGLIGIBLE].T / s[s > _NEGLIGIBLE]
+
+
+def _differences(values: Sequence[Array]) -> Array:
+    """Put the second to last values, each minus the first, side by side."""
+    return np.hstack([value - values[0] for value in values[1:]])
+
+
+def _pay_for_weights(first: Array, basis: Array, delta: Array, residual: Array) -> Array:
+    """Leave each participant out of the regression for C as well: Z_i of the manual.
+
+    `basis` and `delta` are F and δ in coordinates where V is the identity.
+    """
+    left = 1 - np.einsum("ij,ij->i", basis, basis)
+    alone = left < 1e-8
+    influence = residual * ((1 - basis @ delta) / np.where(alone, 1, left))[:, None]
+    for i in np.flatnonzero(alone):  # V is singular without i, so refit C
+        others = np.arange(len(first)) != i
+        refit = np.linalg.lstsq(basis[others], first[others], rcond=1e-4)[0]
+        influence[i] = first[i] - delta @ (basis.T @ first) + (delta - basis[i]) @ refit
+    return influence
+
+
+def _kronecker_weights(estimates: Sequence[Estimate], cov_type: str) -> Array:
+    """Find the scalar weights ∝ K⁻¹1, as a regression that survives a singular K."""
+    white = whitener(estimates[0].phi(cov_type))
+    chosen, first_order = (
+        [(estimate.phi(kind) @ white).reshape(-1, 1) for estimate in estimates]
+        for kind in (cov_type, "sandwich")
+    )
+    directions = _informative(_differences(first_order))
+    fit = np.linalg.lstsq(_differences(chosen) @ directions, chosen[0][:, 0], rcond=None)[0]
+    return -directions @ fit
+
+
+def combine(components: Mapping[str, Estimate], weights: str, cov_type: str) -> Combination:
+    """Combine estimates whose influence is aligned by participant."""
+    estimates = list(components.values())
+    first, identity = estimates[0], np.eye(len(estimates[0].coef))
+    if len(estimates) == 1:
+        return Combination(first, components, dict.fromkeys(components, identity), 0.0, 0)
+    delta = _differences([estimate.coef for estimate in estimates])
+    first_order = _differences([estimate.influence.sandwich for estimate in estimates])
+    jackknife = _differences([estimate.influence.jackknife for estimate in estimates])
+    differences = jackknife if cov_type == "jackknife" else first_order
+
+    # V's rank is judged to first order. Equal estimators, such as A-WCLS and P-WCLS, can differ
+    # in their jackknife by a higher-order term, and that carries no information.
+    standardise = np.kron(np.eye(len(estimates) - 1), whitener(first.phi(cov_type)))
+    directions = standardise @ _informative(first_order @ standardise)
+    if directions.size:
+        directions = directions @ whitener(differences @ directions)
+    basis, white_delta, rank = differences @ directions, delta @ directions, directions.shape[1]
+
+    if weights == "optimal":
+        n_participants = np.count_nonzero((first.phi(cov_type) != 0).any(1) | basis.any(1))
+        if rank and n_participants <= rank + len(identity):
+            raise EstimationError(
+                f"weights='optimal' estimates {rank} weights for each of {len(identity)} "
+                f"coefficients from {n_participants} participants, too few to leave any variance. "
+                "Use weights='kronecker' or 'equal', or fewer moderators."
+            )
+        shrink = directions @ (basis.T @ first.phi(cov_type))  # C
+    elif weights == "kronecker":
+        shrink = -np.kron(_kronecker_weights(estimates, cov_type)[:, None], identity)
+    else:
+        shrink = -np.kron(np.full((len(estimates) - 1, 1), 1 / len(estimates)), identity)
+
+    residual = first.influence.jackknife - jackknife @ shrink
+    if weights == "optimal" and cov_type == "jackknife":
+        residual = _pay_for_weights(first.influence.jackknife, basis, white_delta, residual)
+    influence = Influence(first.influence.sandwich - first_order @ shrink, residual)
+    others = [-part.T for part in np.split(shrink, len(estimates) - 1)]
+    return Combination(
+        Estimate(first.coef - delta @ shrink, influence),
+        components,
+        dict(zip(components, [identity - sum(others), *others], strict=True)),
+        float(white_delta @ white_delta),
+        rank,
+    )

@@ -1,0 +1,91 @@
+"""Solve one block: in a single step if it is linear, otherwise by damped Newton steps."""
+
+from functools import partial
+
+import numpy as np
+
+from skmrt._messages import listing
+from skmrt._typing import Array
+from skmrt.equations.stack import Block, Influence, Inverse
+from skmrt.exceptions import EstimationError
+
+MOST_STEPS = 40
+_MOST_HALVINGS = 30
+# Convergence is quadratic, so a full step this small leaves an error near its square.
+_SMALL_STEP = 1e-6
+
+
+class NotConverged(EstimationError):
+    """Newton's method found no solution; `columns` are those that it was running off along."""
+
+    def __init__(self, message: str, columns: tuple[str, ...] = ()) -> None:
+        super().__init__(message)
+        self.columns = columns
+
+
+def _invert(block: Block, jacobian: Array) -> Inverse:
+    inverse = Inverse(jacobian)
+    if names := [name for null in inverse.null for name in block.names_along(null)]:
+        raise EstimationError(
+            f"In {block.what}, the effect along {listing(dict.fromkeys(names))} cannot be "
+            "estimated: on these rows the column is constant or collinear with others, or one of "
+            "its levels lacks an arm. Remove the term or merge levels."
+        )
+    return inverse
+
+
+def _part_of_influence(block: Block, part: slice) -> Influence:
+    return block.influence.map(lambda phi: phi[:, part])
+
+
+def _finish(block: Block, jacobian: Array) -> None:
+    block.jacobian = jacobian
+    for unknown, part in block.parts.items():
+        unknown.influence = partial(_part_of_influence, block, part)
+
+
+def solve_linear(block: Block) -> int:
+    """Solve equations that are linear in the block's unknowns, and return their rank."""
+    score, jacobian = block.totals()
+    inverse = _invert(block, jacobian)
+    block.theta = block.theta + inverse.matrix @ score
+    _finish(block, jacobian)
+    return inverse.rank
+
+
+def solve_newton(block: Block) -> int:
+    """Solve from the unknowns' current values, and return the rank."""
+    score, jacobian = block.totals()
+    inverse = _invert(block, jacobian)
+    rank = inverse.rank
+    for _ in range(MOST_STEPS):
+        start, step = block.theta, inverse.matrix @ score
+        size = np.abs(step).max() / (1 + np.abs(start).max())
+        if size > _SMALL_STEP**2:
+            score, jacobian = _damped_step(block, start, step, score, inverse, size < _SMALL_STEP)
+        if size < _SMALL_STEP:
+            _finish(block, jacobian)
+            return rank
+        if not np.isfinite(jacobian).all() or (inverse := Inverse(jacobian)).rank < rank:
+            break
+    columns = tuple(block.names_along(step, effects_only=False))
+    raise NotConverged(
+        f"In {block.what}, the equations did not converge: the coefficient of {listing(columns)} "
+        "grows without bound. That happens when a stratum has no events, or only events. "
+        "Merge rare levels or simplify the formula.",
+        columns,
+    )
+
+
+def _damped_step(
+    block: Block, start: Array, step: Array, score: Array, inverse: Inverse, accept: bool
+) -> tuple[Array, Array]:
+    """Halve the step until it shrinks the equations or no longer overshoots their root."""
+    before = np.linalg.norm(inverse.left.T @ score)
+    for halvings in range(_MOST_HALVINGS):
+        block.theta = start + step / 2**halvings
+        with np.errstate(over="ignore", invalid="ignore"):
+            score, jacobian = block.totals()
+            if accept or np.linalg.norm(inverse.left.T @ score) < before or step @ score > 0:
+                break
+    return score, jacobian
