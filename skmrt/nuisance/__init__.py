@@ -1,0 +1,1 @@
+"""The models that an effect depends on: probabilities, density ratios and outcomes."""

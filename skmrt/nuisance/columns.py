@@ -1,0 +1,113 @@
+"""Designs on the training rows, paired with the recipe that rebuilds them on held-out rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmrt._typing import Array
+from skmrt.equations.design import Design, interact, orthonormalise
+from skmrt.equations.stack import Unknown
+from skmrt.inputs.encoding import Encoder, encode
+from skmrt.inputs.terms import INTERCEPT, Terms, check_width
+from skmrt.inputs.trial import Trial
+
+# Maps a trial to (columns, rows). Recipes are kept after `fit`, so they hold no rows and pickle.
+Recipe = Callable[[Trial], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Encoded:
+    """The recipe of a formula."""
+
+    encoder: Encoder
+    fill_unseen: bool = False
+
+    def __call__(self, trial: Trial) -> Array:
+        """Encode the trial's rows."""
+        return self.encoder.transform(trial.features, self.fill_unseen)
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """The recipe of fitted linear predictors, one for each row of `coef`."""
+
+    recipe: Recipe
+    coef: Array
+
+    def __call__(self, trial: Trial) -> Array:
+        """Evaluate the predictors."""
+        return self.coef @ self.recipe(trial)
+
+
+def study_indicators(studies: Sequence[int], trial: Trial) -> Array:
+    """Return one indicator for each of these studies."""
+    return (trial.study == np.array(studies, dtype=int)[:, None]).astype(float)
+
+
+def _side_by_side(left: Recipe, right: Recipe, trial: Trial) -> Array:
+    return np.concatenate([left(trial), right(trial)])
+
+
+def _by_study(recipe: Recipe, trial: Trial) -> Array:
+    return interact(study_indicators(range(len(trial.studies)), trial), recipe(trial))
+
+
+@dataclass(frozen=True, eq=False)
+class Columns:
+    """A design with its recipe."""
+
+    design: Design
+    recipe: Recipe
+
+    @property
+    def encoder(self) -> Encoder:
+        """The encoder of columns that come straight from a formula."""
+        assert isinstance(self.recipe, Encoded)
+        return self.recipe.encoder
+
+    def join(self, other: "Columns") -> "Columns":
+        """Put two sets of columns side by side."""
+        recipe = partial(_side_by_side, self.recipe, other.recipe)
+        return Columns(self.design.join(other.design), recipe)
+
+    def by_study(self, trial: Trial) -> "Columns":
+        """Give each study its own coefficients."""
+        check_width(self.design.rank * len(trial.studies), "controls, with controls_by_study=True,")
+        indicators = study_indicators(range(len(trial.studies)), trial)
+        return Columns(self.design.within(indicators), partial(_by_study, self.recipe))
+
+    def fitted(self, unknowns: Sequence[Unknown]) -> Linear:
+        """Keep the solved predictors on these columns, without the rows."""
+        return Linear(self.recipe, np.array([unknown.coef for unknown in unknowns]))
+
+
+def formula_columns(trial: Trial, terms: Terms, inherit: Encoder | None = None) -> Columns:
+    """Encode a formula on all rows, once per trial."""
+    state = {} if inherit is None else inherit.state
+    key = ("columns", terms, repr(state))
+    if key not in trial.cache:
+        encoder, raw = encode(terms, trial.features, inherit=inherit)
+        trial.cache[key] = Columns(orthonormalise(raw, encoder.names), Encoded(encoder))
+    return trial.cache[key]
+
+
+@dataclass(frozen=True, eq=False)
+class LearnerInput:
+    """What a learner sees: a formula's encoded columns and study indicators, by name."""
+
+    encoder: Encoder
+    studies: tuple[int, ...] = ()
+
+    def __call__(self, trial: Trial) -> pd.DataFrame:
+        """Build the frame. The intercept is left to the learner, unless it is the only column."""
+        names: list[Any] = [*self.encoder.names]
+        names += [f"study[T.{trial.studies[study]}]" for study in self.studies]
+        matrix = np.concatenate(
+            [self.encoder.transform(trial.features), study_indicators(self.studies, trial)]
+        )
+        first = int(names[0] == INTERCEPT and len(names) > 1)
+        return pd.DataFrame(matrix[first:].T, columns=names[first:], copy=False)

@@ -1,0 +1,208 @@
+"""Fit a learner on other participants than those it predicts for."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn import clone, config_context
+from sklearn.utils.parallel import Parallel, delayed
+
+from skmrt._typing import Array
+from skmrt.exceptions import EstimationError
+from skmrt.inputs.trial import Trial
+
+_SPLITTER_FIX = "Use a number of folds, or a splitter by groups such as GroupKFold."
+
+
+def check_cv(cv: Any) -> None:
+    """Require a number of folds or a splitter."""
+    is_count = isinstance(cv, Integral) and not isinstance(cv, bool) and int(cv) >= 2
+    if not is_count and (isinstance(cv, str) or not hasattr(cv, "split")):
+        raise ValueError(f"cv={cv!r} is not 2 or more folds, nor a splitter. {_SPLITTER_FIX}")
+
+
+def _natural(label: Any) -> list[tuple[int, int, str]]:
+    """Sort "2" before "10", so that ids as text give the folds of the same ids as numbers."""
+    parts = re.split(r"([0-9]+)", str(label).strip())
+    return [(j % 2, int(part) if j % 2 else 0, part) for j, part in enumerate(parts)]
+
+
+def _rank_in_study(trial: Trial) -> Array:
+    """Give the participants of each study the numbers 0, 1, ... in the order of their ids."""
+    id_rank = np.arange(len(trial.ids))
+    if trial.ids.dtype == object and any(isinstance(label, str) for label in trial.ids):
+        id_rank = np.argsort(sorted(id_rank, key=lambda j: _natural(trial.ids[j])))
+    order = np.lexsort((id_rank[trial.participant_code], trial.participant_study))
+    rank = np.empty(len(order), dtype=int)
+    first = np.searchsorted(trial.participant_study, trial.participant_study)
+    rank[order] = np.arange(len(order)) - first
+    return rank
+
+
+@dataclass(frozen=True, eq=False)
+class Folds:
+    """Each participant's fold, and a number for them that alternates between the studies."""
+
+    fold: Array
+    number: Array
+
+
+def make_folds(trial: Trial, cv: Any) -> Folds:
+    """Assign whole participants to folds, from their ids alone."""
+    rank = _rank_in_study(trial)
+    number = rank * len(trial.studies) + trial.participant_study
+    if isinstance(cv, Integral):
+        return Folds(rank % int(cv), number)
+    # Participants' rows are interleaved, so a splitter that ignores groups cannot pass by luck.
+    owner = np.repeat(np.arange(len(rank)), trial.lengths)
+    turn = np.arange(len(owner)) - (np.cumsum(trial.lengths) - trial.lengths)[owner]
+    owner = owner[np.lexsort((number[owner], turn))]
+    fold = np.full(len(rank), -1)
+    splits = cv.split(
+        np.zeros((len(owner), 1)), trial.participant_study[owner], _groups_for(cv, number[owner])
+    )
+    for k, (train, test) in enumerate(splits):
+        if np.isin(owner[test], owner[train]).any():
+            raise ValueError(
+                f"cv={cv!r} puts a participant on both sides of a fold. {_SPLITTER_FIX}"
+            )
+        if (fold[owner[test]] >= 0).any():
+            fold[:] = -1
+            break
+        fold[owner[test]] = k
+    if (fold < 0).any():
+        raise ValueError(f"cv={cv!r} must hold out each participant exactly once. {_SPLITTER_FIX}")
+    return Folds(fold, number)
+
+
+def _groups_for(splitter: Any, groups: Array) -> Array | None:
+    """Return the groups, unless the splitter declares that it takes none."""
+    routing = getattr(splitter, "get_metadata_routing", None)
+    return groups if routing is None or routing().consumes("split", ["groups"]) else None
+
+
+def fit_learner(learner: Any, X: pd.DataFrame, y: Array, groups: Array) -> Any:
+    """Fit a clone. A splitter inside it, at any depth of a pipeline, gets the participants."""
+    model = clone(learner)
+    params = model.get_params()
+    owners = [key.removesuffix("cv") for key in params if key.split("__")[-1] == "cv"]
+    # An inner splitter sees only the rows that an outer one leaves it, so they cannot be numbered.
+    outermost = [o + "cv" for o in owners if not any(o != p and o.startswith(p) for p in owners)]
+    splitters = {
+        key: cv
+        for key in outermost
+        if hasattr(cv := params[key], "get_n_splits") and _groups_for(cv, groups) is not None
+    }
+    with config_context(enable_metadata_routing=False):
+        if splitters:
+            model.set_params(**{key: list(cv.split(X, y, groups)) for key, cv in splitters.items()})
+        model.fit(X, y)
+    if splitters:
+        model.set_params(**splitters)
+    return model
+
+
+def predict_mean(model: Any, X: pd.DataFrame) -> Array:
+    """Predict a number, as (1, rows)."""
+    return np.asarray(model.predict(X), dtype=float).reshape(1, len(X))
+
+
+def predict_classes(model: Any, X: pd.DataFrame) -> Array:
+    """Predict probabilities, as (classes, rows)."""
+    return np.asarray(model.predict_proba(X), dtype=float).T
+
+
+Predict = Callable[[Any, pd.DataFrame], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class FoldAverage:
+    """The recipe of a cross-fitted learner on new participants: the mean over its folds."""
+
+    learner_input: Callable[[Trial], pd.DataFrame]
+    models: Sequence[Any]
+    predict: Predict
+
+    def __call__(self, trial: Trial) -> Array:
+        """Predict for the trial's rows."""
+        X = self.learner_input(trial)
+        with config_context(enable_metadata_routing=False):
+            return np.mean([self.predict(model, X) for model in self.models], axis=0)
+
+
+def _fit_fold(
+    learner: Any, X: pd.DataFrame, y: Array, groups: Array, held_out: pd.DataFrame, predict: Predict
+) -> tuple[Any, Array]:
+    model = fit_learner(learner, X, y, groups)
+    with config_context(enable_metadata_routing=False):
+        return model, predict(model, held_out)
+
+
+@dataclass(frozen=True, eq=False)
+class CrossFitter:
+    """Fits learners to the rows of a trial, in an order that does not depend on the user's."""
+
+    trial: Trial
+    cv: Any
+    n_jobs: int | None
+
+    @cached_property
+    def folds(self) -> Folds:
+        """The folds, made only if a learner needs them."""
+        return make_folds(self.trial, self.cv)
+
+    def ordered(self, X: pd.DataFrame, y: Array, rows: Array) -> tuple[Array, Array]:
+        """Sort the marked rows by participant and then by content; also return their groups."""
+        groups = np.repeat(self.folds.number, self.trial.lengths)
+        chosen = np.flatnonzero(rows)
+        order = chosen[np.lexsort((y[chosen], *X.to_numpy().T[::-1, chosen], groups[chosen]))]
+        return order, groups[order]
+
+    def cross_fit(
+        self,
+        argument: str,
+        learner: Any,
+        X: pd.DataFrame,
+        y: Array,
+        train: Array,
+        predict: Predict,
+        wanted: Array | None = None,
+    ) -> tuple[list[Any], Array]:
+        """Train on the rows marked `train`, and predict out of fold on those marked `wanted`.
+
+        Returns one model per fold, and the predictions, which are zero on other rows.
+        """
+        fold = np.repeat(self.folds.fold, self.trial.lengths)
+        order, groups = self.ordered(X, y, train)
+        wanted = train if wanted is None else wanted
+        needed = len(np.unique(y[order])) if predict is predict_classes else 1
+        tests = {k: np.flatnonzero(wanted & (fold == k)) for k in np.unique(fold[wanted])}
+
+        def task(k: int) -> Any:
+            others = fold[order] != k
+            rows = order[others]
+            if len(np.unique(y[rows])) < needed:
+                raise EstimationError(
+                    f"{argument} cannot be cross-fitted: all the participants of an arm or a study "
+                    f"are in fold {k}, which leaves none to learn from. Use more folds in `cv`, "
+                    "or a formula or the default model."
+                )
+            training = X.iloc[rows].reset_index(drop=True)
+            return delayed(_fit_fold)(
+                learner, training, y[rows], groups[others], X.iloc[tests[k]], predict
+            )
+
+        fits = Parallel(n_jobs=self.n_jobs)(task(k) for k in tests)
+        predictions = np.zeros((len(fits[0][1]), len(y)))
+        for test, (_, predicted) in zip(tests.values(), fits, strict=True):
+            predictions[:, test] = predicted
+        if not np.isfinite(predictions).all():
+            raise EstimationError(
+                f"{argument} predicted NaN or infinity. Use a more stable learner."
+            )
+        return [model for model, _ in fits], predictions

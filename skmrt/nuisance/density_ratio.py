@@ -1,0 +1,145 @@
+"""The tilt: the odds that a row with these moderators is internal rather than external."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skmrt._messages import listing, warn
+from skmrt._typing import Array
+from skmrt.equations.clusters import Clusters, Rows
+from skmrt.equations.dual import Value, exp
+from skmrt.equations.regression import RowFunction
+from skmrt.exceptions import BoundedProbabilityWarning, OverlapWarning
+from skmrt.inputs.encoding import discrete_levels, level_codes
+from skmrt.inputs.terms import Terms
+from skmrt.inputs.trial import Trial
+from skmrt.nuisance.classifier import Task, fit_classifier, fit_formula
+from skmrt.nuisance.columns import Columns, LearnerInput, Recipe
+from skmrt.nuisance.crossfit import CrossFitter
+
+RATIO_BOUNDS = (0.001, 100.0)  # on a cross-fitted density ratio
+LEAST_EFFECTIVE_SHARE = 0.05  # of the external rows
+MOST_UNMATCHED_SHARE = 0.1  # of internal rows, with a density ratio above the upper bound
+
+
+@dataclass(frozen=True, eq=False)
+class Tilt:
+    """The weights of one external study's rows."""
+
+    odds: RowFunction
+    recipe: Recipe  # the probabilities of external and of internal
+    learners: Sequence[Any]
+    cross_fitted: bool
+    weights: Array
+    poor_overlap: bool
+
+
+def effective_size(weights: Array) -> float:
+    """Return Kish's effective sample size."""
+    return float(weights.sum() ** 2 / (weights @ weights))
+
+
+def _common_support(trial: Trial, study: int, variables: Mapping[str, bool]) -> Array | None:
+    """Refuse a level that only the internal study has; mark rows whose levels it does have."""
+    supported = None
+    for name, as_category in variables.items():
+        values = trial.features.get(name, as_category)
+        if (levels := discrete_levels(values, as_category)) is None:
+            continue
+        codes = level_codes(values, levels)
+        inside, outside = (
+            np.bincount(codes[trial.spans[s]], minlength=len(levels)) > 0 for s in (0, study)
+        )
+        label = trial.studies[study]
+        if lacking := [levels[j] for j in np.flatnonzero(inside & ~outside)]:
+            raise ValueError(
+                f"Column {name!r} has the level {listing(lacking)} in the internal study but not "
+                f"in study {label!r}, so no weighting can make that study resemble the internal "
+                "one. Merge levels, remove the column from shared_moderators, or use PWCLS."
+            )
+        if surplus := [levels[j] for j in np.flatnonzero(outside & ~inside)]:
+            supported = inside[codes] if supported is None else supported & inside[codes]
+            left = np.count_nonzero(supported[trial.spans[study]])
+            warn(
+                f"Column {name!r} has the level {listing(surplus)} in study {label!r} but not in "
+                "the internal study. That separates the studies, so the tilt gives those rows no "
+                f"weight, and its effective sample size is at most {left:,} rows.",
+                OverlapWarning,
+            )
+    return supported
+
+
+def _clipped(recipe: Recipe, low: float, high: float, trial: Trial) -> Array:
+    p = np.clip(recipe(trial)[1], low, high)
+    return np.array([1 - p, p])
+
+
+def fit_tilt(
+    trial: Trial,
+    clusters: Clusters,
+    study: int,
+    shared: Terms,
+    columns: Columns,
+    learner: Any,
+    fitter: CrossFitter,
+) -> Tilt:
+    """Tell the internal rows from one external study's, by `learner` or else on `columns`."""
+    supported = _common_support(trial, study, shared.variables)
+    inside, outside = trial.spans[0], trial.spans[study]
+    internal = np.zeros((1, len(trial.y)))
+    internal[0, inside] = 1
+    task = Task(trial, clusters, (0, study), internal, "density_ratio_model", supported)
+    if learner is None:
+        fit = fit_formula(task, columns)
+    else:
+        fit = fit_classifier(task, learner, LearnerInput(columns.encoder), fitter)
+
+    n_outside = outside.stop - outside.start
+    base = inside.stop / n_outside  # the odds where the density ratio is 1
+    low, high = (base * ratio / (1 + base * ratio) for ratio in RATIO_BOUNDS)
+
+    def odds(rows: Rows) -> Value:
+        if fit.logits:
+            value = exp(fit.logits[0](rows))
+        else:
+            p = np.clip(fit.probabilities(rows)[1], low, high)
+            value = p / (1 - p)
+        return value if supported is None else value * rows.of(supported)
+
+    def on_rows(function: RowFunction, s: int) -> Array:
+        batches = clusters.batches([s])
+        return np.concatenate([np.broadcast_to(function(r), r.lengths.sum()) for r in batches])
+
+    label = trial.studies[study]
+    if not fit.logits:
+        p = on_rows(lambda rows: fit.probabilities(rows)[1], study)
+        if extreme := np.count_nonzero(((p < low) | (p > high)) & task.rows()[outside]):
+            warn(
+                f"density_ratio_model gave a probability near 0 or 1 on {extreme:,} rows of study "
+                f"{label!r}, where the density ratio was bounded to between {RATIO_BOUNDS[0]:g} "
+                f"and {RATIO_BOUNDS[1]:g}. Regularise the model if that is many.",
+                BoundedProbabilityWarning,
+            )
+
+    weights = on_rows(odds, study)
+    unmatched = np.mean(on_rows(odds, 0) >= 0.999 * base * RATIO_BOUNDS[1])
+    size = effective_size(weights)
+    faults = {
+        f"{listing(fit.separated)} separates the studies, so a ridge penalty was added": fit.separated,
+        f"{unmatched:.0%} of the internal rows have almost no counterpart there": (
+            unmatched > MOST_UNMATCHED_SHARE
+        ),
+        "a few rows carry most of the weight": size < LEAST_EFFECTIVE_SHARE * n_outside,
+    }
+    if found := [fault for fault, holds in faults.items() if holds]:
+        warn(
+            f"Poor overlap with study {label!r}: {'; '.join(found)}. The tilt's effective sample "
+            f"size is {size:,.1f} of {n_outside:,} rows. See skmrt.diagnostics.overlap; simplify "
+            "density_ratio_model, or use PWCLS, which does not tilt.",
+            OverlapWarning,
+        )
+    recipe = fit.recipe if fit.logits else partial(_clipped, fit.recipe, low, high)
+    return Tilt(odds, recipe, fit.learners, not fit.logits, weights, bool(found))

@@ -1,0 +1,114 @@
+"""The probabilities of the arms: p_h, and the centring probabilities p_r and p_s."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from skmrt._messages import listing, warn
+from skmrt._typing import Array
+from skmrt.equations.clusters import Clusters, Rows
+from skmrt.equations.design import orthonormalise
+from skmrt.equations.dual import Value, clip, total
+from skmrt.equations.regression import ArmFunction
+from skmrt.exceptions import BoundedProbabilityWarning, ProbabilityWarning
+from skmrt.inputs.terms import Terms
+from skmrt.inputs.treatment import fixed_probabilities
+from skmrt.inputs.trial import Trial
+from skmrt.nuisance.classifier import Task, fit_classifier, fit_formula
+from skmrt.nuisance.columns import Columns, LearnerInput, Recipe, formula_columns, study_indicators
+from skmrt.nuisance.crossfit import CrossFitter
+
+SMALLEST = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Probabilities:
+    """Called on rows, gives the probability of every arm, the reference first."""
+
+    function: ArmFunction
+    recipe: Recipe | None = None  # None where nothing is estimated
+    learners: Sequence[Any] = ()
+    cross_fitted: bool = False
+
+    def __call__(self, rows: Rows) -> Sequence[Value]:
+        """Evaluate the probabilities."""
+        return self.function(rows)
+
+
+def _constant(p: Array, trial: Trial) -> Array:
+    return p[:, None]
+
+
+def fit_centring(trial: Trial, clusters: Clusters, name: str, value: Any) -> Probabilities:
+    """Fit p_r or p_s on all rows, if it is a formula."""
+    if not isinstance(value, Terms):
+        p = fixed_probabilities(name, value, trial.arms)
+        return Probabilities(lambda rows: p.tolist(), partial(_constant, p))
+    task = Task(trial, clusters, tuple(range(len(trial.studies))), trial.received[1:], name)
+    fit = fit_formula(task, formula_columns(trial, value))
+    return Probabilities(fit.probabilities, fit.recipe)
+
+
+def known_propensity(trial: Trial) -> Probabilities:
+    """Use p_h as given."""
+    return Probabilities(lambda rows: list(rows.of(trial.p_h)))
+
+
+def _bound(p: Sequence[Value], low: float) -> list[Value]:
+    bounded = [clip(p_k, low, 1 - low) for p_k in p]
+    scale = 1 / total(bounded)
+    return [p_k * scale for p_k in bounded]
+
+
+def _bounded_recipe(recipe: Recipe, low: float, trial: Trial) -> Array:
+    return np.array(_bound(list(recipe(trial)), low))
+
+
+def fit_propensity(
+    trial: Trial, clusters: Clusters, model: Any, controls: Columns, fitter: CrossFitter
+) -> Probabilities:
+    """Estimate p_h in the studies that lack it, with an intercept for each."""
+    studies = trial.unknown_p_h
+    task = Task(trial, clusters, studies, trial.received[1:], "propensity_model")
+    if isinstance(model, Terms):
+        columns = formula_columns(trial, model)
+        if others := studies[model.has_intercept :]:
+            recipe = partial(study_indicators, others)
+            names = [f"study {trial.studies[study]}" for study in others]
+            columns = columns.join(Columns(orthonormalise(recipe(trial), names), recipe))
+        fit = fit_formula(task, columns)
+    else:
+        fit = fit_classifier(task, model, LearnerInput(controls.encoder, studies[1:]), fitter)
+    if fit.separated:
+        warn(
+            f"In propensity_model, {listing(fit.separated)} determines the treatment on some rows, "
+            "so they were not randomized. A ridge penalty keeps the fit finite. Mark those rows as "
+            "unavailable, or simplify the model.",
+            ProbabilityWarning,
+        )
+
+    # The bound stays well below the share of the rarest arm, which may itself be under 1%.
+    rarest = min(trial.received[:, trial.spans[study]].mean(axis=1).min() for study in studies)
+    low = min(SMALLEST, rarest / 10)
+    extreme = sum(
+        np.count_nonzero(np.min(fit.probabilities(rows), axis=0) < low)
+        for rows in clusters.batches(studies)
+    )
+    if extreme:
+        warn(
+            f"propensity_model gave a probability within {low:.3g} of 0 or 1 on {extreme:,} rows, "
+            "which were bounded there. Regularise the model, or mark rows that were not "
+            "randomized as unavailable.",
+            BoundedProbabilityWarning,
+        )
+
+    def p_h(rows: Rows) -> Sequence[Value]:
+        if rows.study not in studies:
+            return list(rows.of(trial.p_h))
+        return _bound(fit.probabilities(rows), low) if extreme else fit.probabilities(rows)
+
+    bounded = partial(_bounded_recipe, fit.recipe, low)
+    return Probabilities(p_h, bounded, fit.learners, cross_fitted=not fit.logits)
