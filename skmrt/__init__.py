@@ -1,0 +1,28 @@
+"""scikit-learn estimators for micro-randomized trials."""
+
+from skmrt import datasets, exceptions
+from skmrt.estimators.awcls import AWCLS
+from skmrt.estimators.drwcls import DRWCLS
+from skmrt.estimators.emee import EMEE
+from skmrt.estimators.etwcls import ETWCLS
+from skmrt.estimators.meta import MetaEstimator
+from skmrt.estimators.pemee import PEMEE
+from skmrt.estimators.petwcls import PETWCLS
+from skmrt.estimators.pwcls import PWCLS
+from skmrt.estimators.wcls import WCLS
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AWCLS",
+    "DRWCLS",
+    "EMEE",
+    "ETWCLS",
+    "PEMEE",
+    "PETWCLS",
+    "PWCLS",
+    "WCLS",
+    "MetaEstimator",
+    "datasets",
+    "exceptions",
+]

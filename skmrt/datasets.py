@@ -1,0 +1,204 @@
+"""Simulated trials whose true effect is known."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from sklearn.utils import Bunch
+
+from skmrt._typing import Array
+from skmrt.inputs.options import check_choice, check_count
+
+__all__ = ["make_binary_mrt", "make_mrt"]
+
+
+def _layout(n_internal: int, n_external: int | Sequence[int], n_times: int) -> tuple[Array, Array]:
+    """Return each participant's study number, with 0 the internal one, and the studies' labels."""
+    check_count("n_times", n_times)
+    several = np.ndim(n_external) > 0
+    sizes = [check_count("n_external", n, 0) for n in np.atleast_1d(np.asarray(n_external, object))]
+    sizes = [check_count("n_internal", n_internal), *sizes]
+    labels = ["internal", *(f"external{j}" for j in range(1, len(sizes)))] if several else [1, 0]
+    return np.repeat(np.arange(len(sizes)), sizes)[:, None], np.array(labels)
+
+
+def _check_numbers(**values: Any) -> None:
+    for name, value in values.items():
+        if not isinstance(value, Real) or not np.isfinite(float(value)):
+            raise ValueError(f"{name}={value!r} is not valid. Use a finite number.")
+
+
+def _autoregressive(rng: np.random.Generator, shape: tuple[int, int]) -> Array:
+    """Draw stationary AR(1) series with coefficient 0.5 and unit innovations."""
+    series = rng.standard_normal(shape)
+    series[:, 0] *= np.sqrt(4 / 3)
+    for t in range(1, shape[1]):
+        series[:, t] += 0.5 * series[:, t - 1]
+    return series
+
+
+def _bunch(study: Array, labels: Array, columns: dict[str, Array], coef: Any) -> Bunch:
+    shape = columns["y"].shape
+    ids = {"user_id": np.arange(1, shape[0] + 1)[:, None], "study": labels[study]}
+    frame = pd.DataFrame(
+        {n: np.broadcast_to(v, shape).flatten() for n, v in (ids | columns).items()}
+    )
+    by_arm = frame.filter(like="p_h_")
+    arguments = {
+        "X": frame[["x1", "x2", "x3"]],
+        "y": frame["y"],
+        "A": frame["a"],
+        "study": frame["study"],
+        "groups": frame["user_id"],
+        "p_h": frame["p_h"] if "p_h" in frame else by_arm.set_axis(range(by_arm.shape[1]), axis=1),
+    }
+    coef, internal = np.array(coef, dtype=float), labels[0].item()
+    return Bunch(**arguments, frame=frame, arguments=arguments, coef=coef, internal=internal)
+
+
+def make_mrt(
+    n_internal: int = 400,
+    n_external: int | Sequence[int] = 400,
+    *,
+    n_times: int = 20,
+    b: float = -3.0,
+    c: float = 0.0,
+    n_arms: int = 2,
+    shift: float = 0.0,
+    random_state: Any = None,
+) -> Bunch:
+    """Simulate the trials of Huch et al.
+
+    The effect is ``1 + 2 x1 + b x2`` in every study, and x2 is distributed differently in each.
+    So R is x1, S is (x1, x2), and x3 is a control. The manual gives the whole model.
+
+    Parameters
+    ----------
+    n_internal : int, default=400
+        Participants in the internal study.
+    n_external : int or list of int, default=400
+        Participants in the external study, or in each of several. The j-th after the first has
+        ``j (1 + x1) / 2`` added to x2.
+    n_times : int, default=20
+        Decision points per participant.
+    b : float, default=-3
+        The coefficient of x2 in the effect. With 0, naive pooling is unbiased.
+    c : float, default=0
+        The coefficient of x1² in the internal study's x2. Unless it is 0, the effect given x1 is
+        not linear, and `coef` is its projection.
+    n_arms : int, default=2
+        Arms, the reference included. Arm k has ``-(-1)**k / k`` times the effect.
+    shift : float, default=0
+        Added to the effect in the external studies, which breaks the assumption of shared effects.
+    random_state : int, numpy Generator or None, default=None
+        Passed to ``numpy.random.default_rng``.
+
+    Returns
+    -------
+    sklearn.utils.Bunch
+        ``X, y, A, study, groups, p_h``
+            The arguments of `fit`; `arguments` holds the same as a dict.
+        ``frame``
+            All of them as the columns user_id, study, x1, x2, x3, p_h, a and y. With more arms,
+            p_h is p_h_0, p_h_1, and so on.
+        ``coef``
+            The true β_r for ``moderators="x1"``.
+        ``internal``
+            The internal study's label: 1, or "internal" if `n_external` is a list.
+
+    Examples
+    --------
+    >>> from skmrt.datasets import make_mrt
+    >>> data = make_mrt(25, 100, random_state=0)
+    >>> data.frame.shape, data.coef
+    ((2500, 8), array([-2.,  5.]))
+    """
+    _check_numbers(b=b, c=c, shift=shift)
+    arms = np.arange(1, check_count("n_arms", n_arms, 2))
+    study, labels = _layout(n_internal, n_external, n_times)
+    rng, shape, inside = np.random.default_rng(random_state), (len(study), n_times), study == 0
+    x1, t = _autoregressive(rng, shape), rng.standard_t(10, shape)
+    x2 = np.where(inside, 1 - x1 + c * x1**2 + 3 * t, 2.7 * t + (study - 1) * (1 + x1) / 2)
+    x3 = -1 + 0.5 * x1 - 0.8 * x2 + rng.standard_t(10, shape)
+    logit = -(0.2 + 0.3 * inside + 0.05 * x1 - 0.03 * x2 + 0.06 * x3)
+    p = special.softmax([np.zeros(shape), *(logit / k for k in arms)], axis=0)
+    a = (rng.random(shape) > np.cumsum(p, axis=0)[:-1]).sum(axis=0)
+    size = np.concatenate([[0], -((-1.0) ** arms) / arms])
+    effect = size[a] * (1 + 2 * x1 + b * x2) + shift * (a > 0) * ~inside
+    y = 4 + 2 * x1 - 1.5 * x1 * x2 + 0.4 * x3**3 + effect + _autoregressive(rng, shape)
+    p_h = {"p_h": p[1]} if n_arms == 2 else {f"p_h_{k}": p_k for k, p_k in enumerate(p)}
+    coef = np.kron(size[1:], [1 + b + b * c * 4 / 3, 2 - b])  # x1 has variance 4/3
+    return _bunch(study, labels, {"x1": x1, "x2": x2, "x3": x3, **p_h, "a": a, "y": y}, coef)
+
+
+def make_binary_mrt(
+    n_internal: int = 40,
+    n_external: int | Sequence[int] = 80,
+    *,
+    n_times: int = 30,
+    outcome: str = "binary",
+    shift: float = 0.0,
+    random_state: Any = None,
+) -> Bunch:
+    """Simulate trials with a binary or count outcome.
+
+    The log relative risk is ``-0.1 + 0.2 x1 + 0.5 x2`` in every study, for binary x1 and x2. The
+    untreated risk depends on x2, which is common in the internal study and rare outside it, and
+    the studies randomize with different probabilities. So R is x1, S is (x1, x2), and x3 is a
+    control. The manual gives the whole model.
+
+    Parameters
+    ----------
+    n_internal : int, default=40
+        Participants in the internal study.
+    n_external : int or list of int, default=80
+        Participants in the external study, or in each of several.
+    n_times : int, default=30
+        Decision points per participant.
+    outcome : {"binary", "count"}, default="binary"
+        A count is Poisson, with five times the mean.
+    shift : float, default=0
+        Added to the log relative risk in the external studies. For a binary outcome it can be at
+        most 0.1, so that every risk stays below 1.
+    random_state : int, numpy Generator or None, default=None
+        Passed to ``numpy.random.default_rng``.
+
+    Returns
+    -------
+    sklearn.utils.Bunch
+        As from `make_mrt`; `coef` is the true log relative risk for ``moderators="x1"``.
+
+    Examples
+    --------
+    >>> from skmrt.datasets import make_binary_mrt
+    >>> make_binary_mrt(random_state=0).coef.round(3)
+    array([0.271, 0.261])
+    """
+    _check_numbers(shift=shift)
+    if check_choice("outcome", outcome, ("binary", "count")) == "binary" and shift > 0.1:
+        raise ValueError(f"shift={shift!r} would take some risks above 1. Use at most 0.1.")
+    study, labels = _layout(n_internal, n_external, n_times)
+    rng, shape, inside = np.random.default_rng(random_state), (len(study), n_times), study == 0
+
+    def share_of_x2(x1: Any, study: Any) -> Any:
+        return np.where(study == 0, 0.6, 0.2 / np.maximum(study, 1)) + 0.15 * x1
+
+    def risk(x1: Any, x2: Any, a: Any) -> Any:
+        return np.exp(-1.5 + 0.4 * x2 + a * (-0.1 + 0.2 * x1 + 0.5 * x2))
+
+    x1 = rng.binomial(1, 0.5, shape)
+    x2, x3 = rng.binomial(1, share_of_x2(x1, study)), rng.uniform(-1, 1, shape)
+    p_h = np.where(inside, 0.5, 0.3) + 0.1 * x2
+    a = rng.binomial(1, p_h)
+    frailty = rng.uniform(0.8, 1.2, (len(study), 1))
+    mean = frailty * risk(x1, x2, a) * np.exp(0.2 * x3 + shift * a * ~inside)
+    y = rng.binomial(1, mean) if outcome == "binary" else rng.poisson(5 * mean)
+
+    both = np.array([0, 1])
+    share = share_of_x2(both, 0)
+    treated, untreated = ((1 - share) * risk(both, 0, k) + share * risk(both, 1, k) for k in (1, 0))
+    coef = np.diff(np.log(treated / untreated), prepend=0)
+    return _bunch(study, labels, {"x1": x1, "x2": x2, "x3": x3, "p_h": p_h, "a": a, "y": y}, coef)

@@ -1,0 +1,219 @@
+"""One specification on one trial: its designs and nuisance fits, each made when first needed."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import joblib
+import numpy as np
+
+from skmrt._messages import listing, logged_warnings, note, warn
+from skmrt.equations.clusters import Clusters
+from skmrt.equations.design import orthonormalise
+from skmrt.estimators.specification import Specification
+from skmrt.exceptions import EstimationError, UnusedModelWarning
+from skmrt.inputs.encoding import encode
+from skmrt.inputs.source import Source
+from skmrt.inputs.terms import Terms, parse
+from skmrt.nuisance.columns import Columns, Encoded, LearnerInput, formula_columns
+from skmrt.nuisance.crossfit import CrossFitter
+from skmrt.nuisance.density_ratio import Tilt, fit_tilt
+from skmrt.nuisance.outcome import ArmMeans, fit_outcome
+from skmrt.nuisance.propensity import Probabilities, fit_centring, fit_propensity, known_propensity
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, eq=False)
+class Level:
+    """What an effect is conditional on: f_r with p_r, or f_s with p_s."""
+
+    f: Columns
+    p: Probabilities
+
+
+def _identity(value: Any) -> Any:
+    """Return something hashable that is equal for equal formulas, numbers or learners."""
+    if value is None or isinstance(value, Terms | str | float | int):
+        return value
+    try:
+        return joblib.hash(value)
+    except Exception:  # a learner that does not pickle is simply not shared
+        return object()
+
+
+def _refuse_collinear(columns: Columns, argument: str) -> None:
+    if dropped := columns.design.dropped:
+        raise EstimationError(
+            f"In {argument}, {listing(dropped)} is constant or collinear with the columns before "
+            "it on the rows in use, so its effect cannot be estimated. Remove the term."
+        )
+
+
+class Analysis:
+    """The pieces that a method's equations are written in.
+
+    Pieces are kept on the trial under all that they depend on, so that estimators which are
+    fitted together fit each nuisance once.
+    """
+
+    def __init__(self, spec: Specification, source: Source) -> None:
+        self.spec, self.source = spec, source
+        self.trial = trial = spec.select(source)
+        if "clusters" not in trial.cache:
+            trial.cache["clusters"] = Clusters(trial.lengths, trial.participant_study)
+        self.clusters: Clusters = trial.cache["clusters"]
+        self.fitter = CrossFitter(trial, spec.cv, spec.n_jobs)
+        self.all_studies = tuple(range(len(trial.studies)))
+        self.internal, self.external = self.all_studies[:1], self.all_studies[1:]
+
+    def _once(self, what: str, depends_on: Sequence[Any], make: Callable[[], T]) -> T:
+        key = (what, *map(_identity, depends_on))
+        if key in self.trial.cache:
+            note(self.trial.cache[key][1])
+        else:
+            with logged_warnings() as log:
+                self.trial.cache[key] = (make(), log)
+        return self.trial.cache[key][0]
+
+    def _columns(self, terms: Terms) -> Columns:
+        """Encode on all rows, with the knots and centres of the moderators."""
+        return formula_columns(self.trial, terms, self.f_r.encoder)
+
+    def _learned_from(self, learner: Any, terms: Terms) -> tuple[Any, ...]:
+        return learner, terms, repr(self.f_r.encoder.state), self.spec.cv
+
+    @cached_property
+    def f_r(self) -> Columns:
+        """The moderators. Their levels, knots and centres are those of the target population."""
+        terms, trial = self.spec.moderators, self.trial
+
+        def on_internal_rows() -> Columns:
+            encoder, _ = encode(terms, trial.features, trial.spans[0])
+            recipe = Encoded(encoder, fill_unseen=True)
+            return Columns(orthonormalise(recipe(trial), encoder.names), recipe)
+
+        if self.spec.pooled or not self.external:
+            columns = formula_columns(trial, terms)
+        else:
+            columns = self._once("moderators", [terms], on_internal_rows)
+        _refuse_collinear(columns, "moderators")
+        return columns
+
+    @cached_property
+    def f_s(self) -> Columns:
+        """The shared moderators. Joining R's terms may add redundant columns, which are dropped."""
+        columns = self._columns(self.spec.shared)
+        if columns.design.dropped and self.spec.stated_shared is not None:
+            _refuse_collinear(self._columns(self.spec.stated_shared), "shared_moderators")
+        return columns
+
+    @cached_property
+    def g(self) -> Columns:
+        """The controls."""
+        return self._columns(self.spec.controls)
+
+    def controls(self, studies: Sequence[int]) -> Columns:
+        """Return the controls of an equation that runs over these studies."""
+        by_study = self.spec.controls_by_study and len(studies) > 1
+        return self.g.by_study(self.trial) if by_study else self.g
+
+    def _centring(self, name: str, value: Any) -> Probabilities:
+        fit = partial(fit_centring, self.trial, self.clusters, name, value)
+        return self._once("centring", [value], fit)
+
+    @cached_property
+    def r_level(self) -> Level:
+        """f_r and p_r."""
+        return Level(self.f_r, self._centring("p_r", self.spec.p_r))
+
+    @cached_property
+    def s_level(self) -> Level:
+        """f_s and p_s."""
+        return Level(self.f_s, self._centring("p_s", self.spec.p_s))
+
+    @cached_property
+    def p_h(self) -> Probabilities:
+        """The probability of treatment, given or estimated."""
+        trial, model = self.trial, self.spec.propensity_model
+        if not trial.unknown_p_h:
+            if model is not None and (self.external or self.source.study is None):
+                warn(
+                    "propensity_model is not used, since p_h is given on every row. Leave out "
+                    "p_h, or set it to NaN in an observational study, to have it estimated.",
+                    UnusedModelWarning,
+                )
+            return known_propensity(trial)
+        if model is None and self.source.p_h is not None:
+            raise ValueError(
+                f"p_h is missing (NaN) in all of study "
+                f"{listing(trial.studies[s] for s in trial.unknown_p_h)}. Fill it in, or set "
+                "propensity_model to estimate it there."
+            )
+        model = parse("1", "propensity_model", self.source.table) if model is None else model
+        fit = partial(fit_propensity, trial, self.clusters, model, self.g, self.fitter)
+        return self._once("p_h", self._learned_from(model, self.spec.controls), fit)
+
+    @cached_property
+    def m(self) -> ArmMeans | None:
+        """The arms' mean outcomes, if a cross-fitted nuisance calls for the orthogonal equations."""
+        learner = self.spec.outcome_model
+        if learner is None and not self.p_h.cross_fitted:
+            return None
+        fit = partial(
+            fit_outcome, self.trial, self.clusters, learner, LearnerInput(self.g.encoder),
+            self.controls(self.all_studies), self.fitter,
+        )  # fmt: skip
+        inputs = (*self._learned_from(learner, self.spec.controls), self.spec.controls_by_study)
+        return self._once("m", inputs, fit)
+
+    @cached_property
+    def tilts(self) -> dict[int, Tilt]:
+        """The tilt of each external study."""
+        self.require_external("Tilting")
+        model, terms = self.spec.density_ratio_model, self.spec.shared
+        learner = None if isinstance(model, Terms) else model
+        if isinstance(model, Terms):
+            columns, terms = formula_columns(self.trial, model), terms | model
+        else:
+            columns = self._columns(terms)
+
+        def fit() -> dict[int, Tilt]:
+            return {
+                study: fit_tilt(
+                    self.trial, self.clusters, study, terms, columns, learner, self.fitter
+                )
+                for study in self.external
+            }
+
+        return self._once("tilts", self._learned_from(model, terms), fit)
+
+    def fitted(self, piece: str) -> Any:
+        """Return a piece if the method asked for it, and None if not."""
+        return vars(self).get(piece)
+
+    def require_external(self, what: str) -> None:
+        """Raise unless there is a study to borrow from."""
+        if not self.external:
+            raise ValueError(
+                f"{what} needs an external study, but every available row is in study "
+                f"{self.trial.studies[0]!r}. Pass `study` with two or more labels, or use WCLS."
+            )
+
+    def require_participants(self, studies: Sequence[int]) -> None:
+        """Raise where a study that must stand alone has no variation between participants."""
+        counts = np.bincount(self.trial.participant_study)[list(studies)]
+        if counts.sum() < 2:
+            raise EstimationError(
+                f"Study {self.trial.studies[studies[0]]!r} has 1 participant, but standard errors "
+                "come from the differences between participants. Check `groups` and `study`."
+            )
+
+    def name(self, studies: Sequence[int]) -> str:
+        """Say which rows an equation runs over."""
+        return f"study {self.trial.studies[studies[0]]!r}" if len(studies) == 1 else "all studies"
+
+    def component_name(self, study: int) -> str:
+        """Name the component that an external study gives."""
+        return "external" if len(self.external) == 1 else f"external[{self.trial.studies[study]}]"

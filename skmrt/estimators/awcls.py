@@ -1,0 +1,65 @@
+"""Apportioned WCLS."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY
+
+import numpy as np
+
+from skmrt.estimators.analysis import Analysis
+from skmrt.estimators.gamma import LinkedShape, apportion, fit_gamma
+from skmrt.estimators.method import AdditiveMethod, Borrowing, estimator
+from skmrt.estimators.result import Solution
+
+
+@estimator
+class AWCLS(Borrowing, AdditiveMethod):
+    """Apportioned WCLS (Huch et al.): β_r = Γβ_s, where Γ regresses f_s on f_r.
+
+    With no constraint it equals `PWCLS`. Known zeros of Γ make it more precise. With a logit or
+    log link the effect is Ê[f_s | R]'β_s, which `predict` and the bands report, and `coef_` is
+    its projection on f_r.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Attributes
+    ----------
+    {attributes}
+
+    Examples
+    --------
+    >>> from skmrt import AWCLS
+    >>> from skmrt.datasets import make_mrt
+    >>> data = make_mrt(random_state=0)
+    >>> model = AWCLS(moderators="x1", shared_moderators="x1 + x2")
+    >>> model.fit(**data.arguments).coef_.round(1)
+    array(XXX)
+    """
+
+    _: KW_ONLY
+    gamma_zeros: Mapping[str, Sequence[str]] | None = None
+    links: Mapping[str, str] | None = None
+
+    _title = "A-WCLS: apportioned weighted and centred least squares"
+    _assumes = (
+        "that the effect given the shared moderators is the same in every study and linear in "
+        "their terms, and that any zeros and links of Γ are right."
+    )
+
+    def _solve(self, analysis: Analysis) -> Solution:
+        tau = self._shared_effect(analysis)
+        columns = fit_gamma(analysis, self.gamma_zeros, self.links)
+        beta_s = tau.estimate.select(np.tile(analysis.f_s.design.kept, len(tau.unknowns)))
+        is_linear = all(column.link == "identity" for column in columns)
+        return Solution(
+            apportion([column.projection for column in columns], beta_s),
+            outcome=tau,
+            shared=tau,
+            curve=None if is_linear else LinkedShape.of(columns, beta_s),
+            attributes={"gamma_": np.column_stack([column.gamma.coef for column in columns])},
+        )
+
+    def _describe(self) -> tuple[str, str, dict[str, str]]:
+        given = {"Zeros of Γ": self.gamma_zeros, "Links": self.links}
+        return self._title, self._assumes, {name: str(v) for name, v in given.items() if v}

@@ -1,0 +1,107 @@
+"""The docstring entries that the estimators have in common, written once."""
+
+import inspect
+import re
+import textwrap
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_ENTRIES = """\
+moderators : str or list of str, default="1"
+    R: a formula or a list of columns. The effect is linear in its terms.
+shared_moderators : str or list of str, default=None
+    S: the moderators given which the effect is the same in every study. None is every feature
+    of X. R's terms always join it.
+controls : str or list of str, default=None
+    Terms that only remove noise. None is every feature of X. The moderators' terms always join it.
+internal : label, default=None
+    The study whose effect is the target. It may be left out when `study` is boolean or 0/1.
+p_r : float, str or mapping, default=None
+    The centring probability: a number, a formula in the moderators, or a mapping by arm. None is
+    one estimated constant.
+p_s : float, str or mapping, default=None
+    The same for equations in the shared moderators. None follows `p_r`.
+propensity_model : str or classifier, default=None
+    The model of p_h where it is not given. A classifier sees the controls and study indicators.
+    None is one constant per study.
+outcome_model : regressor, default=None
+    A learner of the outcome from the controls, cross-fitted once per arm. None is linear.
+density_ratio_model : str or classifier, default=None
+    The model that tells internal rows from external ones, given S. None is logistic in S's terms.
+controls_by_study : bool, default=False
+    Whether each study has its own control coefficients.
+cov_type : {"jackknife", "sandwich"}, default="jackknife"
+    The covariance, clustered by participant. The sandwich is too small in small trials.
+weights : {"optimal", "kronecker", "equal"}, default="optimal"
+    How the components are combined: by matrices, by one number each, or by their mean.
+reference : label, default=None
+    The arm to compare against, where A is not boolean or 0..K.
+missing : {"raise", "drop"}, default="raise"
+    What to do with an available row that lacks a value in use.
+cv : int or splitter by groups, default=5
+    The folds for cross-fitting. They hold whole participants and depend on their ids alone.
+n_jobs : int, default=None
+    The number of folds fitted at once, through joblib.
+pooled : bool, default=False
+    Whether to use every study as if all were one. That is biased where the studies differ in a
+    moderator of the effect that `moderators` leaves out.
+include_internal : bool, default=True
+    False leaves out the internal component, giving the tilted external estimate alone.
+gamma_zeros : dict of str to list of str, default=None
+    Zeros of Γ. ``{"x2": ["x1"]}`` says that the mean of x2 does not depend on the moderator x1.
+links : dict of str to {"identity", "logit", "log"}, default=None
+    The link of a shared moderator's mean given R, such as ``{"smoker": "logit"}``.
+"""
+_PARAMETERS = {entry.split()[0]: entry.rstrip() for entry in re.split(r"\n(?=\S)", _ENTRIES)}
+
+# Each entry of the Attributes section, under the parameter that brings it.
+_ATTRIBUTES = {
+    "moderators": """\
+coef_, stderr_ : ndarray of shape (n_coefficients,)
+    β_r and its standard errors; with several arms, arm by arm in sorted order.
+cov_ : ndarray of shape (n_coefficients, n_coefficients)
+    The covariance of `coef_`.
+coef_names_ : ndarray of str
+    The coefficients' names; with several arms, "arm:column".
+df_ : float
+    The degrees of freedom of intervals and tests.
+influence_ : pandas.DataFrame
+    One row per (study, participant). Its cross-product is `cov_`.
+warnings_ : list of str
+    The warnings of `fit`, which the summary repeats.""",
+    "shared_moderators": """\
+shared_coef_, shared_coef_names_ : ndarray
+    β_s, the effect given S, and its names, where the method fits it.""",
+    "weights": """\
+components_ : dict of str to Component
+    The estimates that were combined, each with `coef_` and `stderr_`.
+weights_ : dict of str to ndarray
+    Matrices that sum to the identity; `coef_` is the sum of ``weights_[k] @ components_[k].coef_``.
+agreement_test_ : TestResult
+    The chi-square test that the components estimate the same thing.""",
+    "links": """\
+gamma_ : ndarray of shape (n_moderator_columns, n_shared_columns)
+    Γ: column j holds the coefficients of shared column j on the moderators, on its link's scale.""",
+    "propensity_model": """\
+propensity_model_ : list of classifiers
+    If a classifier was used: one fitted clone per fold, or a single one if it was stacked.""",
+    "outcome_model": """\
+outcome_model_ : dict of arm to list of regressors
+    If a regressor was given: one fitted clone per arm and fold.
+folds_ : pandas.Series
+    If a learner was cross-fitted: each participant's fold.""",
+    "density_ratio_model": """\
+density_ratio_model_ : dict of study to list of classifiers
+    If a classifier was given: its fitted clones for each external study.""",
+}
+
+
+def document(cls: type[T]) -> type[T]:
+    """Fill the ``{parameters}`` and ``{attributes}`` of a docstring from the class's signature."""
+    names = inspect.signature(cls).parameters
+    for slot, entries in (("{parameters}", _PARAMETERS), ("{attributes}", _ATTRIBUTES)):
+        text = "\n".join(entry for name, entry in entries.items() if name in names)
+        if match := re.search(rf"^( *){re.escape(slot)}", cls.__doc__ or "", re.MULTILINE):
+            cls.__doc__ = match.string.replace(match[0], textwrap.indent(text, match[1]))
+    return cls

@@ -1,0 +1,53 @@
+"""Doubly robust WCLS."""
+
+from skmrt.equations.clusters import Rows
+from skmrt.equations.combine import combine
+from skmrt.equations.dual import Value
+from skmrt.estimators.analysis import Analysis
+from skmrt.estimators.blocks import augmented, project
+from skmrt.estimators.method import Tilting, estimator
+from skmrt.estimators.result import Solution
+
+
+@estimator
+class DRWCLS(Tilting):
+    """Doubly robust WCLS (Huch et al.): right if either the S-model or the density ratio is.
+
+    The internal component projects the pseudo-outcome onto f_r. Each external component projects
+    τ = f_s'β_s, and corrects it by that study's residuals, weighted by the density ratio.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Attributes
+    ----------
+    {attributes}
+
+    Examples
+    --------
+    >>> from skmrt import DRWCLS
+    >>> from skmrt.datasets import make_mrt
+    >>> data = make_mrt(random_state=0)
+    >>> model = DRWCLS(moderators="x1", shared_moderators="x1 + x2",
+    ...     density_ratio_model="bs(x1, df=3, degree=2) * bs(x2, df=3, degree=2)")
+    >>> model.fit(**data.arguments).coef_.round(1)
+    array(XXX)
+    """
+
+    _title = "DR-WCLS: doubly robust weighted and centred least squares"
+    _assumes = (
+        "that the effect given the shared moderators is the same in every study, and either that "
+        "it is linear in their terms or that the density ratio model is right."
+    )
+
+    def _solve(self, analysis: Analysis) -> Solution:
+        tau = self._shared_effect(analysis)
+
+        def pseudo_outcome(rows: Rows) -> list[Value]:
+            return [t + e for t, e in zip(tau(rows), tau.residual(rows), strict=True)]
+
+        components = {"internal": project(analysis, pseudo_outcome).estimate}
+        for study in analysis.tilts:
+            components[analysis.component_name(study)] = augmented(analysis, tau, study).estimate
+        return Solution(combine(components, self.weights, self.cov_type), outcome=tau, shared=tau)

@@ -1,0 +1,31 @@
+"""The estimator of the marginal excursion effect, for binary and count outcomes."""
+
+from skmrt.estimators.method import RiskMethod, Unshared, estimator
+
+
+@estimator
+class EMEE(Unshared, RiskMethod):
+    """The log relative risk of a binary or count outcome (Qian et al. 2021), in the internal study.
+
+    Solves ``W (Y exp(−A f_r'β_r) − exp(g'α)) [g, (A − p_r) f_r]``. It takes two arms only, and
+    `propensity_model` must be a formula or end in a logistic regression.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Attributes
+    ----------
+    {attributes}
+
+    Examples
+    --------
+    >>> from skmrt import EMEE
+    >>> from skmrt.datasets import make_binary_mrt
+    >>> data = make_binary_mrt(random_state=0)
+    >>> model = EMEE(moderators="x1")
+    >>> model.fit(**data.arguments).coef_.round(1)
+    array(XXX)
+    """
+
+    _title = "EMEE: estimator of the marginal excursion effect"

@@ -1,0 +1,240 @@
+"""The combination of any estimators of one target."""
+
+import copy
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn import clone
+from sklearn.frozen import FrozenEstimator
+from sklearn.utils import Bunch
+from sklearn.utils.validation import check_is_fitted
+
+from skmrt._messages import listing, note
+from skmrt._typing import Array
+from skmrt.equations.combine import Estimate, combine
+from skmrt.estimators.base import EffectEstimator
+from skmrt.estimators.result import Description, Result
+from skmrt.estimators.specification import check_options
+from skmrt.estimators.target import Target
+from skmrt.inputs.source import Source
+from skmrt.inputs.table import Table
+
+
+class MetaEstimator(EffectEstimator):
+    """The combination of several estimators of one effect, allowing for their shared data.
+
+    Members must have the same outcome, scale, moderators, internal study and `cov_type`. The
+    result is right only if every member is, which `agreement_test_` puts to the test.
+
+    Parameters
+    ----------
+    estimators : list of (str, estimator)
+        The members, as in ``VotingRegressor``: nested parameters are ``name__parameter``, and a
+        member may be set to "drop". One wrapped in ``FrozenEstimator`` is not refitted.
+    weights : {"optimal", "kronecker", "equal"}, default="optimal"
+        How the members are combined: by matrices, by one number each, or by their mean.
+
+    Attributes
+    ----------
+    coef_, stderr_, cov_, coef_names_, df_, influence_, warnings_
+        As for `WCLS`.
+    components_, weights_, agreement_test_
+        As for `PETWCLS`, under the members' names.
+    estimators_ : list of estimators
+        The fitted members.
+    named_estimators_ : sklearn.utils.Bunch
+        The same, by name.
+
+    Examples
+    --------
+    >>> from skmrt import PWCLS, WCLS, MetaEstimator
+    >>> from skmrt.datasets import make_mrt
+    >>> data = make_mrt(random_state=0)
+    >>> model = MetaEstimator([("own", WCLS("x1")), ("pooled", PWCLS("x1", "x1 + x2"))])
+    >>> model.fit(**data.arguments).coef_.round(1)
+    array(XXX)
+    """
+
+    estimators_: list[EffectEstimator]
+
+    def __init__(self, estimators: Sequence[tuple[str, Any]], weights: str = "optimal") -> None:
+        self.estimators = estimators
+        self.weights = weights
+
+    @classmethod
+    def from_fitted(
+        cls, estimators: Sequence[tuple[str, Any]] | Mapping[str, Any], weights: str = "optimal"
+    ) -> Self:
+        """Combine estimators that are fitted already, with no refit.
+
+        Parameters
+        ----------
+        estimators : list of (str, estimator), or dict
+            The fitted members. Their participants are matched by study and id.
+        weights : {"optimal", "kronecker", "equal"}, default="optimal"
+            How they are combined.
+
+        Returns
+        -------
+        MetaEstimator
+            A fitted estimator.
+        """
+        pairs = list(estimators.items()) if isinstance(estimators, Mapping) else estimators
+        meta = cls(pairs, weights)
+        members = {name: _as_fitted(name, member) for name, member in meta._members().items()}
+        state = meta._combine(members)
+        first = vars(next(iter(members.values())))
+        inputs = ("_columns_in", "n_features_in_", "feature_names_in_")
+        warnings = dict.fromkeys(w for member in members.values() for w in member.warnings_)
+        state |= {name: first[name] for name in inputs if name in first}
+        vars(meta).update(state, **state["_result"].attributes(), warnings_=list(warnings))
+        return meta
+
+    def _pairs(self) -> list[tuple[str, Any]] | None:
+        """Return `estimators` if it is well formed; `get_params` must work even if it is not."""
+        pairs = self.estimators
+        is_list = isinstance(pairs, list | tuple)
+        if is_list and all(
+            isinstance(p, list | tuple) and len(p) == 2 and isinstance(p[0], str) for p in pairs
+        ):
+            return list(pairs)
+        return None
+
+    def _members(self) -> dict[str, Any]:
+        check_options({"weights": self.weights})
+        pairs = self._pairs() or []
+        members = {name: member for name, member in pairs if member != "drop"}
+        if not members:
+            raise ValueError(
+                f"estimators={self.estimators!r} has no members. Give a list of (name, estimator) "
+                "pairs, such as [('own', WCLS()), ('pooled', PWCLS())]."
+            )
+        names = [name for name, _ in pairs]
+        reserved = self.get_params(deep=False)
+        if wrong := [n for n in names if names.count(n) > 1 or "__" in n or n in reserved]:
+            raise ValueError(
+                f"estimators has the name {wrong[0]!r}. Names must be unique, hold no '__', and "
+                f"differ from {listing(reserved)}."
+            )
+        for name, member in members.items():
+            inner = member.estimator if isinstance(member, FrozenEstimator) else member
+            if not isinstance(inner, EffectEstimator):
+                raise TypeError(
+                    f"The member {name!r} is {inner!r}, not an instance of a skmrt estimator. "
+                    "From a search, take best_estimator_; from a pipeline, its last step."
+                )
+        return members
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters; with `deep`, each member and its parameters too."""
+        params = super().get_params(deep=False)
+        for name, member in (self._pairs() or []) if deep else []:
+            params[name] = member
+            if hasattr(member, "get_params") and not isinstance(member, type):
+                params |= {f"{name}__{key}": value for key, value in member.get_params().items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, members by their names, and members' parameters as ``name__key``."""
+        self.estimators = params.pop("estimators", self.estimators)
+        pairs = self._pairs() or []
+        if any(name in params for name, _ in pairs):
+            self.estimators = [(name, params.pop(name, member)) for name, member in pairs]
+        return super().set_params(**params)
+
+    def _fitted_state(self, source: Source) -> dict[str, Any]:
+        members = {}
+        for name, member in self._members().items():
+            frozen = isinstance(member, FrozenEstimator)
+            members[name] = _as_fitted(name, member) if frozen else clone(member)._fit(source)
+            note(members[name].warnings_)
+        return self._combine(members)
+
+    def _combine(self, members: Mapping[str, EffectEstimator]) -> dict[str, Any]:
+        results = {name: member._result for name, member in members.items()}
+        for (a, first), (b, second) in itertools.combinations(results.items(), 2):
+            if difference := first.target.difference(second.target):
+                raise ValueError(
+                    f"The members {a!r} and {b!r} differ in {difference}. Only estimates of one "
+                    "target can be combined: fit them alike, or leave one out."
+                )
+        target, estimates = _align(results)
+        combination = combine(estimates, self.weights, target.cov_type)
+        df = {name: result.inference.df for name, result in results.items()}
+        result = Result(
+            combination, target, _describe(results, self.weights),
+            df=None if combination.rank else min(df.values()), component_df=df,
+        )  # fmt: skip
+        fitted = {"estimators_": list(members.values()), "named_estimators_": Bunch(**members)}
+        return {"_result": result, **fitted}
+
+    def _score(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:
+        return float(np.mean([member._score(table, y, arguments) for member in self.estimators_]))
+
+
+def _as_fitted(name: str, member: Any) -> EffectEstimator:
+    """Return a copy, which a later refit of the user's object leaves alone."""
+    inner = member.estimator if isinstance(member, FrozenEstimator) else member
+    check_is_fitted(
+        inner,
+        msg=f"The member {name.replace('%', '%%')!r}, a %(name)s, is not fitted. Fit it first.",
+    )
+    return copy.copy(inner)
+
+
+def _align(results: Mapping[str, Result]) -> tuple[Target, dict[str, Estimate]]:
+    """Put the members' influence on all participants, with zeros for those that one did not use."""
+    targets = [result.target for result in results.values()]
+    internal = next((t.internal for t in targets if t.internal is not None), None)
+    sums: dict[tuple[Any, Any], Array] = {}
+    for target in sorted(targets, key=lambda target: -len(target.sums)):
+        for key, row in zip(target.keys(internal), target.sums, strict=True):
+            sums.setdefault(key, row)
+    place = {key: i for i, key in enumerate(sums)}
+    joint = replace(
+        targets[0],
+        internal=internal,
+        participants=pd.MultiIndex.from_tuples(list(sums), names=["study", "participant"]),
+        sums=np.array(list(sums.values())),
+        complete=all(target.complete for target in targets),
+    )
+
+    def aligned(result: Result) -> Estimate:
+        rows = [place[key] for key in result.target.keys(internal)]
+
+        def widen(phi: Array) -> Array:
+            wide = np.zeros((len(place), phi.shape[1]))
+            wide[rows] = phi
+            return wide
+
+        estimate = result.estimate.select([result.inference.names.index(n) for n in joint.names()])
+        return Estimate(estimate.coef, estimate.influence.map(widen))
+
+    return joint, {name: aligned(result) for name, result in results.items()}
+
+
+def _describe(results: Mapping[str, Result], weights: str) -> Description:
+    parts = {name: result.description for name, result in results.items()}
+    first = next(iter(parts.values()))
+    facts = {key: first.facts[key] for key in ("Outcome", "Treatment", "Moderators")}
+    common = set(facts)
+    for name, part in parts.items():
+        own = "; ".join(f"{k}: {v}" for k, v in part.facts.items() if k not in common)
+        facts[f"Member {name}"] = f"{part.title}. {own}"
+    # Each study is counted as by the member that used most of its rows.
+    counts: dict[Any, Mapping[str, Any]] = {}
+    for row in sorted(
+        (row for part in parts.values() for row in part.counts), key=lambda r: -r["rows"]
+    ):
+        key = None if row["role"] == "internal" else row["study"]
+        counts.setdefault(key, {k: v for k, v in row.items() if k != "effective rows"})
+    return Description(
+        "Meta-estimator",
+        {**facts, "Weights": weights},
+        sorted(counts.values(), key=lambda row: row["role"] != "internal"),
+        [f"{name}: {text}" for name, part in parts.items() for text in part.notes],
+    )

@@ -1,0 +1,42 @@
+"""Projected WCLS."""
+
+from skmrt.estimators.analysis import Analysis
+from skmrt.estimators.blocks import project
+from skmrt.estimators.method import AdditiveMethod, Borrowing, estimator
+from skmrt.estimators.result import Solution
+
+
+@estimator
+class PWCLS(Borrowing, AdditiveMethod):
+    """Projected WCLS (Huch et al.): the effect given S from all studies, projected onto R.
+
+    WCLS with f_s on all rows gives τ = f_s'β_s. Regressing τ on f_r in the internal study gives
+    β_r. It needs no overlap between the studies, but the model for τ must be right.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Attributes
+    ----------
+    {attributes}
+
+    Examples
+    --------
+    >>> from skmrt import PWCLS
+    >>> from skmrt.datasets import make_mrt
+    >>> data = make_mrt(random_state=0)
+    >>> model = PWCLS(moderators="x1", shared_moderators="x1 + x2")
+    >>> model.fit(**data.arguments).coef_.round(1)
+    array(XXX)
+    """
+
+    _title = "P-WCLS: projected weighted and centred least squares"
+    _assumes = (
+        "that the effect given the shared moderators is the same in every study, and linear in "
+        "their terms."
+    )
+
+    def _solve(self, analysis: Analysis) -> Solution:
+        tau = self._shared_effect(analysis)
+        return Solution(project(analysis, tau).estimate, outcome=tau, shared=tau)

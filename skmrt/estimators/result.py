@@ -1,0 +1,143 @@
+"""What a method returns, and the per-participant record that a fitted estimator keeps of it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmrt.equations.combine import Combination, Estimate
+from skmrt.estimators.blocks import Regression
+from skmrt.estimators.target import Target
+from skmrt.inference.curve import Curve, LinearShape, Shape
+from skmrt.inference.degrees import satterthwaite_df
+from skmrt.inference.intervals import LOG_RELATIVE_RISK, Inference, covariance_root
+from skmrt.inference.summary import Summary
+from skmrt.inference.testing import chi_square_test
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The solved equations of a method."""
+
+    estimate: Estimate | Combination
+    outcome: Regression  # whose m is scored
+    shared: Regression | None = None  # gives β_s
+    df: float | None = None  # None for the Satterthwaite rule
+    curve: tuple[Shape, Estimate] | None = None  # where the effect is not linear in f_r
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+
+
+def infer(estimate: Estimate, target: Target, df: float | None = None) -> Inference:
+    """Take the covariance and degrees of freedom from the influence."""
+    phi = estimate.phi(target.cov_type)
+    df = satterthwaite_df(phi, target.study) if df is None else df
+    return Inference(target.names(), estimate.coef, covariance_root(phi), df, target.scale)
+
+
+class Component:
+    """One of the estimates that a combined estimator weighs.
+
+    Attributes
+    ----------
+    coef_, stderr_ : ndarray of shape (n_coefficients,)
+        The estimate and its standard errors.
+    cov_ : ndarray of shape (n_coefficients, n_coefficients)
+        Its covariance.
+    coef_names_ : ndarray of str
+        The coefficients' names.
+    df_ : float
+        Its degrees of freedom.
+    """
+
+    def __init__(self, inference: Inference) -> None:
+        self._inference = inference
+        self.coef_, self.stderr_ = inference.coef.copy(), inference.stderr
+        self.cov_, self.df_ = inference.root.T @ inference.root, inference.df
+        self.coef_names_ = np.array(inference.names, dtype=object)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the ``1 - alpha`` intervals, as a frame of lower and upper limits by term."""
+        return self._inference.table(alpha)[["lower", "upper"]]
+
+    def __repr__(self) -> str:
+        return f"Component(coef_={self.coef_!r}, stderr_={self.stderr_!r})"
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """The words and counts of a summary."""
+
+    title: str
+    facts: Mapping[str, str]
+    counts: Sequence[Mapping[str, Any]]
+    notes: Sequence[str]
+
+
+class Result:
+    """A finished fit. The participants of `estimate` are in the order of `target`'s."""
+
+    def __init__(
+        self,
+        estimate: Estimate | Combination,
+        target: Target,
+        description: Description,
+        df: float | None = None,
+        curve: tuple[Shape, Estimate] | None = None,
+        component_df: Mapping[str, float] | None = None,
+    ) -> None:
+        self.target, self.description = target, description
+        self.components: dict[str, Inference] = {}
+        if isinstance(estimate, Combination):
+            self.weights = dict(estimate.weights)
+            self.agreement = chi_square_test(estimate.disagreement, estimate.rank)
+            for name, component in estimate.components.items():
+                self.components[name] = infer(component, target, (component_df or {}).get(name))
+            estimate = estimate.estimate
+        self.estimate = estimate
+        self.inference = inference = infer(estimate, target, df)
+        shape: Shape = LinearShape(estimate.coef.reshape(len(target.arms) - 1, -1))
+        root = inference.root
+        if curve is not None:
+            shape, root = curve[0], covariance_root(curve[1].phi(target.cov_type))
+        self.curve = Curve(target.moderators, target.arms[1:], shape, root, inference.df)
+
+    def attributes(self) -> dict[str, Any]:
+        """Return the estimator's public attributes, as copies that users are free to change."""
+        own = {n: value for n, value in vars(Component(self.inference)).items() if n.endswith("_")}
+        own["influence_"] = pd.DataFrame(
+            self.estimate.phi(self.target.cov_type), self.target.participants,
+            self.inference.names, copy=True,
+        )  # fmt: skip
+        if self.components:
+            own["components_"] = {name: Component(part) for name, part in self.components.items()}
+            own["weights_"] = {name: weight.copy() for name, weight in self.weights.items()}
+            own["agreement_test_"] = self.agreement
+        return own
+
+    def summary(self, alpha: float, warnings: Sequence[str]) -> Summary:
+        """Lay out the report."""
+        about, table = self.description, self.inference.table(alpha)
+        level = f"{100 * (1 - alpha):g}% intervals"
+        facts = {
+            **about.facts,
+            "Standard errors": f"{self.target.cov_type}, clustered by participant; "
+            f"t with {round(self.inference.df, 1):g} degrees of freedom",
+        }
+        shown = ["estimate", "stderr", "lower", "upper", "statistic", "pvalue"]
+        tables = {
+            "Data": pd.DataFrame(about.counts).set_index("study"),
+            f"Causal effect ({self.target.scale}), with {level}": table[shown],
+        }
+        if self.target.scale == LOG_RELATIVE_RISK:
+            risks = table.filter(like="relative_risk")
+            tables[f"Relative risk, with {level}"] = risks.set_axis(
+                ["relative risk", "lower", "upper"], axis=1
+            )
+        if len(self.components) > 1:
+            parts = {name: part.table(alpha)[shown[:4]] for name, part in self.components.items()}
+            tables["Components"] = pd.concat(parts, names=["component"])
+            facts["Agreement test"] = str(self.agreement)
+        notes = [*about.notes, *(f"Warning: {warning}" for warning in warnings)]
+        return Summary(about.title, table, facts, tables, notes)

@@ -1,0 +1,1 @@
+"""Intervals, contrasts, tests and the summary, from an estimate and its influence."""

@@ -1,0 +1,36 @@
+"""Degrees of freedom for t and F."""
+
+import numpy as np
+
+from skmrt._messages import warn
+from skmrt._typing import Array
+from skmrt.equations.combine import whitener
+from skmrt.exceptions import FewParticipantsWarning
+
+
+def residual_df(n_participants: int, n_coefficients: int) -> float:
+    """Return n − p − q, the rule of published WCLS and EMEE analyses."""
+    if n_participants <= n_coefficients:
+        warn(
+            f"The model has {n_coefficients} effect and control coefficients but only "
+            f"{n_participants} participants, which leaves no degrees of freedom. Intervals use 1 "
+            "and are very wide. Use fewer moderators or controls.",
+            FewParticipantsWarning,
+        )
+    return float(max(n_participants - n_coefficients, 1))
+
+
+def satterthwaite_df(phi: Array, study: Array) -> float:
+    """Match Σφφ' to a Wishart matrix, taking each study's part as one with n_s − p degrees.
+
+    This is Welch's rule for several coefficients. It is one number, the same under any recoding
+    of the moderators, and it is n − p when one study holds all of the variance.
+    """
+    white = phi @ whitener(phi)
+    p = white.shape[1]
+    spread = 0.0
+    for s in np.unique(study):
+        own = white[study == s]
+        part = own.T @ own
+        spread += (np.sum(part * part) + np.trace(part) ** 2) / max(len(own) - p, 1)
+    return round(p * (p + 1) / spread, 9) if p else 1.0

@@ -1,0 +1,56 @@
+"""The result of a test, and the Wald statistic."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from skmrt._typing import Array
+from skmrt.equations.combine import whitener
+from skmrt.exceptions import EstimationError
+
+
+@dataclass(frozen=True)
+class TestResult:
+    """The result of a Wald test.
+
+    Attributes
+    ----------
+    statistic : float
+        The Wald statistic, on the chi-square scale.
+    df : int
+        The number of independent restrictions.
+    pvalue : float
+        From ``statistic / df`` on F(`df`, `df_denominator`).
+    df_denominator : float
+        Infinite for a chi-square test.
+    """
+
+    __test__ = False  # for pytest, which collects classes by this prefix
+
+    statistic: float
+    df: int
+    pvalue: float
+    df_denominator: float
+
+    def __str__(self) -> str:
+        law = "chi-square" if np.isinf(self.df_denominator) else "F"
+        return f"Wald = {self.statistic:.4g} on {self.df} df, p = {self.pvalue:.3g} ({law})"
+
+
+def chi_square_test(statistic: float, df: int) -> TestResult:
+    """Refer a statistic to chi-square. With nothing to test, the p-value is 1."""
+    return TestResult(statistic, df, float(special.chdtrc(df, statistic)) if df else 1.0, np.inf)
+
+
+def wald_test(value: Array, phi: Array, df: float, rank: int | None = None) -> TestResult:
+    """Test that `value`, of covariance φ'φ, is zero; `rank` counts its independent entries."""
+    white = whitener(phi)
+    rank = len(value) if rank is None else rank
+    if white.shape[1] < rank:
+        raise EstimationError(
+            f"The test has {rank} restrictions, but the participants give their covariance a rank "
+            f"of only {white.shape[1]}. Test fewer coefficients at once."
+        )
+    statistic = float(np.sum((value @ white) ** 2))
+    return TestResult(statistic, rank, float(special.fdtrc(rank, df, statistic / rank)), df)
