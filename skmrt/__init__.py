@@ -1,6 +1,7 @@
 """scikit-learn estimators for micro-randomized trials."""
 
-from skmrt import datasets, exceptions
+from skmrt import datasets, diagnostics, exceptions, plotting, simulation
+from skmrt.comparison import compare
 from skmrt.estimators.awcls import AWCLS
 from skmrt.estimators.drwcls import DRWCLS
 from skmrt.estimators.emee import EMEE
@@ -23,6 +24,10 @@ __all__ = [
     "PWCLS",
     "WCLS",
     "MetaEstimator",
+    "compare",
     "datasets",
+    "diagnostics",
     "exceptions",
+    "plotting",
+    "simulation",
 ]

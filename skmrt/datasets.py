@@ -175,7 +175,7 @@ def make_binary_mrt(
     --------
     >>> from skmrt.datasets import make_binary_mrt
     >>> make_binary_mrt(random_state=0).coef.round(3)
-    array([0.271, 0.261])
+    array([0.27 , 0.255])
     """
     _check_numbers(shift=shift)
     if check_choice("outcome", outcome, ("binary", "count")) == "binary" and shift > 0.1:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -37,7 +38,7 @@ class Design:
     @property
     def kept(self) -> Array:
         """Mark the raw columns that were not dropped."""
-        return self.to_raw.any(axis=1)
+        return np.asarray(self.to_raw.any(axis=1))
 
     @property
     def kept_names(self) -> tuple[str, ...]:
@@ -87,7 +88,7 @@ def constant_design(n_rows: int) -> Design:
 def _independent_by_qr(centred: Array, scale: Array) -> tuple[Array, Array]:
     """Keep each column that the earlier ones do not explain; return them and all coordinates."""
     n_columns, n_rows = centred.shape
-    root = np.empty((0, n_columns))
+    root: Any = np.empty((0, n_columns))
     for start in range(0, n_rows, _BATCH):
         root = np.linalg.qr(np.vstack([root, centred[:, start : start + _BATCH].T]), mode="r")
     root /= scale * np.sqrt(n_rows)

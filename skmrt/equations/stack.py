@@ -212,6 +212,7 @@ class Block:
                 singular[i] = inverse.right @ vt[kept].T @ reduced
                 systems[i] = inverse.regular
                 alone += [n for null in vt[~kept] for n in self.names_along(inverse.right @ null)]
+        solution: Array
         if self.size == 1:
             solution = rhs / systems[:, 0]
         else:

@@ -157,7 +157,7 @@ class Analysis:
 
     @cached_property
     def m(self) -> ArmMeans | None:
-        """The arms' mean outcomes, if a cross-fitted nuisance calls for the orthogonal equations."""
+        """The arms' mean outcomes, if a cross-fitted nuisance calls for orthogonal equations."""
         learner = self.spec.outcome_model
         if learner is None and not self.p_h.cross_fitted:
             return None

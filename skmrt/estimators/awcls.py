@@ -34,7 +34,7 @@ class AWCLS(Borrowing, AdditiveMethod):
     >>> data = make_mrt(random_state=0)
     >>> model = AWCLS(moderators="x1", shared_moderators="x1 + x2")
     >>> model.fit(**data.arguments).coef_.round(1)
-    array(XXX)
+    array([-1.1,  3.1])
     """
 
     _: KW_ONLY

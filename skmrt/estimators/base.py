@@ -1,11 +1,13 @@
 """The interface that every estimator shares."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -101,9 +103,12 @@ class EffectEstimator(BaseEstimator):
         state |= {"_columns_in": table.names, "n_features_in_": table.n_columns}
         if table.has_names:
             state["feature_names_in_"] = np.array(table.names, dtype=object)
-        vars(self).update(
-            state, **state["_result"].attributes(), warnings_=list(dict.fromkeys(log))
-        )
+        return self._keep(state, log)
+
+    def _keep(self, state: Mapping[str, Any], warnings: Iterable[str]) -> Self:
+        """Become fitted, all at once."""
+        public = {**state["_result"].attributes(), "warnings_": list(dict.fromkeys(warnings))}
+        self.__dict__.update(state, **public)
         return self
 
     def score(
@@ -262,3 +267,18 @@ class EffectEstimator(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
+
+
+def final_estimator(model: Any) -> EffectEstimator:
+    """Unwrap the estimator that a fitted search, a pipeline or a frozen estimator ends in."""
+    if isinstance(model, FrozenEstimator):
+        return final_estimator(model.estimator)
+    if isinstance(model, Pipeline):
+        return final_estimator(model[-1])
+    if hasattr(model, "best_estimator_"):
+        return final_estimator(model.best_estimator_)
+    if not isinstance(model, EffectEstimator):
+        raise TypeError(
+            f"{model!r} is not a skmrt estimator, nor a fitted search or pipeline of one."
+        )
+    return model

@@ -77,7 +77,7 @@ shared_coef_, shared_coef_names_ : ndarray
 components_ : dict of str to Component
     The estimates that were combined, each with `coef_` and `stderr_`.
 weights_ : dict of str to ndarray
-    Matrices that sum to the identity; `coef_` is the sum of ``weights_[k] @ components_[k].coef_``.
+    Matrices that sum to the identity; `coef_` sums ``weights_[k] @ components_[k].coef_``.
 agreement_test_ : TestResult
     The chi-square test that the components estimate the same thing.""",
     "links": """\
@@ -98,7 +98,7 @@ density_ratio_model_ : dict of study to list of classifiers
 
 
 def document(cls: type[T]) -> type[T]:
-    """Fill the ``{parameters}`` and ``{attributes}`` of a docstring from the class's signature."""
+    """Fill a docstring's ``{parameters}`` and ``{attributes}`` from the class's signature."""
     names = inspect.signature(cls).parameters
     for slot, entries in (("{parameters}", _PARAMETERS), ("{attributes}", _ATTRIBUTES)):
         text = "\n".join(entry for name, entry in entries.items() if name in names)

@@ -32,7 +32,7 @@ class DRWCLS(Tilting):
     >>> model = DRWCLS(moderators="x1", shared_moderators="x1 + x2",
     ...     density_ratio_model="bs(x1, df=3, degree=2) * bs(x2, df=3, degree=2)")
     >>> model.fit(**data.arguments).coef_.round(1)
-    array(XXX)
+    array([-0.8,  2.3])
     """
 
     _title = "DR-WCLS: doubly robust weighted and centred least squares"

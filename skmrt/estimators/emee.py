@@ -25,7 +25,7 @@ class EMEE(Unshared, RiskMethod):
     >>> data = make_binary_mrt(random_state=0)
     >>> model = EMEE(moderators="x1")
     >>> model.fit(**data.arguments).coef_.round(1)
-    array(XXX)
+    array([0.3, 0.1])
     """
 
     _title = "EMEE: estimator of the marginal excursion effect"

@@ -34,7 +34,7 @@ class ETWCLS(Tilting):
     >>> model = ETWCLS(moderators="x1", shared_moderators="x1 + x2",
     ...     density_ratio_model="bs(x1, df=3, degree=2) * bs(x2, df=3, degree=2)")
     >>> model.fit(**data.arguments).coef_.round(1)
-    array(XXX)
+    array([-0.8,  2.2])
     """
 
     _: KW_ONLY

@@ -56,7 +56,7 @@ class MetaEstimator(EffectEstimator):
     >>> data = make_mrt(random_state=0)
     >>> model = MetaEstimator([("own", WCLS("x1")), ("pooled", PWCLS("x1", "x1 + x2"))])
     >>> model.fit(**data.arguments).coef_.round(1)
-    array(XXX)
+    array([-1.4,  3.5])
     """
 
     estimators_: list[EffectEstimator]
@@ -89,10 +89,8 @@ class MetaEstimator(EffectEstimator):
         state = meta._combine(members)
         first = vars(next(iter(members.values())))
         inputs = ("_columns_in", "n_features_in_", "feature_names_in_")
-        warnings = dict.fromkeys(w for member in members.values() for w in member.warnings_)
         state |= {name: first[name] for name in inputs if name in first}
-        vars(meta).update(state, **state["_result"].attributes(), warnings_=list(warnings))
-        return meta
+        return meta._keep(state, (w for member in members.values() for w in member.warnings_))
 
     def _pairs(self) -> list[tuple[str, Any]] | None:
         """Return `estimators` if it is well formed; `get_params` must work even if it is not."""

@@ -29,7 +29,7 @@ class PEMEE(Borrowing, RiskMethod):
     >>> data = make_binary_mrt(random_state=0)
     >>> model = PEMEE(moderators="x1", shared_moderators="x1 + x2")
     >>> model.fit(**data.arguments).coef_.round(1)
-    array(XXX)
+    array([0.2, 0.2])
     """
 
     _title = "P-EMEE: projected estimator of the marginal excursion effect"

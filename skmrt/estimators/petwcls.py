@@ -30,7 +30,7 @@ class PETWCLS(Tilting):
     >>> model = PETWCLS(moderators="x1", shared_moderators="x1 + x2",
     ...     density_ratio_model="bs(x1, df=3, degree=2) * bs(x2, df=3, degree=2)")
     >>> model.fit(**data.arguments).coef_.round(1)
-    array(XXX)
+    array([-1.4,  3.9])
     """
 
     _title = "PET-WCLS: projected and exponentially tilted weighted and centred least squares"

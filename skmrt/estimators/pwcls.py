@@ -28,7 +28,7 @@ class PWCLS(Borrowing, AdditiveMethod):
     >>> data = make_mrt(random_state=0)
     >>> model = PWCLS(moderators="x1", shared_moderators="x1 + x2")
     >>> model.fit(**data.arguments).coef_.round(1)
-    array(XXX)
+    array([-1.1,  3.1])
     """
 
     _title = "P-WCLS: projected weighted and centred least squares"

@@ -1,5 +1,6 @@
 """What an estimate is an estimate of, and whose data it rests on."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from skmrt._messages import listing
 from skmrt._typing import Array
 from skmrt.estimators.analysis import Analysis
+from skmrt.inputs.domain import Domain
 from skmrt.inputs.encoding import Encoder
 
 
@@ -21,6 +23,7 @@ class Target:
     arms: tuple[Any, ...]
     scale: str
     moderators: Encoder
+    domain: Mapping[str, Domain]  # of each moderator, in the internal study
     internal: Any  # None where `fit` was given no study
     cov_type: str
     participants: pd.MultiIndex
@@ -31,7 +34,7 @@ class Target:
     @classmethod
     def of(cls, analysis: Analysis, scale: str) -> "Target":
         """Describe a fit."""
-        trial, source = analysis.trial, analysis.source
+        trial, source, levels = analysis.trial, analysis.source, analysis.f_r.encoder.levels
         sums = [trial.sum_by_participant(v) for v in (trial.y, trial.y * trial.y, trial.arm)]
         return cls(
             outcome=source.y.name,
@@ -39,6 +42,10 @@ class Target:
             arms=trial.arms.labels,
             scale=scale,
             moderators=analysis.f_r.encoder,
+            domain={
+                name: Domain.of(trial.features.get(name, True)[trial.spans[0]], name in levels)
+                for name in analysis.spec.moderators.variables
+            },
             internal=None if source.study is None else trial.studies[0],
             cov_type=analysis.spec.cov_type,
             participants=trial.participants,
@@ -104,7 +111,7 @@ class Target:
             ("treatment", slice(3, 4), (self.treatment, other.treatment)),
         ):
             named_apart = None not in names and names[0] != names[1]
-            unequal = ~same[:, columns].all(axis=1)
+            unequal: Array = np.count_nonzero(~same[:, columns], axis=1).astype(bool)
             # Fits that dropped different rows can keep equally many of a few participants'.
             allowed = 0 if self.complete and other.complete else len(unequal) // 2
             if unequal.sum() > allowed or (named_apart and not len(unequal)):

@@ -26,7 +26,7 @@ class WCLS(Unshared, AdditiveMethod):
     >>> data = make_mrt(random_state=0)
     >>> model = WCLS(moderators="x1")
     >>> model.fit(**data.arguments).coef_.round(1)
-    array(XXX)
+    array([-0.5,  2.4])
     """
 
     _title = "WCLS: weighted and centred least squares"

@@ -18,7 +18,7 @@ from skmrt.inputs.trial import FeatureStore
 _LOG2_DIRECTIONS = 13
 _BATCH = 256
 
-# Maps f_r, as (columns, rows), and an arm's number to the effect and its gradient (rows, parameters).
+# Maps f_r (columns, rows) and an arm's number to the effect and its gradient (rows, parameters).
 Shape = Callable[[Array, int], tuple[Array, Array]]
 
 

@@ -26,7 +26,7 @@ def covariance_root(phi: Array) -> Array:
 
     A variance taken as |R l|² keeps its digits where a moderator has a large offset; l'Σl does not.
     """
-    return np.linalg.qr(phi, mode="r")
+    return np.asarray(np.linalg.qr(phi, mode="r"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,10 @@ class Inference:
     def stderr(self) -> Array:
         """The standard errors."""
         return np.linalg.norm(self.root, axis=0)
+
+    def margin(self, alpha: float) -> Array:
+        """Return the half-widths of the intervals."""
+        return t_quantile(self.df, alpha) * self.stderr
 
     def table(self, alpha: float) -> pd.DataFrame:
         """Tabulate the coefficients."""

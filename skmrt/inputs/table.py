@@ -39,7 +39,7 @@ def _from_polars(series: Any) -> pd.Series:
 def _as_array(value: Any) -> Any:
     """Convert to numpy without turning numbers into text or unmasking missing values."""
     if np.ma.isMaskedArray(value):
-        return np.where(np.ma.getmaskarray(value), None, value.data.astype(object))
+        return np.where(np.ma.getmaskarray(value), np.array(None), value.data.astype(object))
     array = np.asarray(value)
     return np.asarray(value, dtype=object) if array.dtype.kind in "US" else array
 

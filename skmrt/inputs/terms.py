@@ -133,7 +133,7 @@ class Terms:
             is_lookup = factor.eval_method is Factor.EvalMethod.LOOKUP
             variable = factor.expr if is_lookup else about.category
             width[factor] = about.width
-            if variable in levels:
+            if variable is not None and variable in levels:
                 width[factor] = len(levels[variable]) - 1
                 categorical.add(factor)
         blocks = set()

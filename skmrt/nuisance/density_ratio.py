@@ -128,7 +128,7 @@ def fit_tilt(
     unmatched = np.mean(on_rows(odds, 0) >= 0.999 * base * RATIO_BOUNDS[1])
     size = effective_size(weights)
     faults = {
-        f"{listing(fit.separated)} separates the studies, so a ridge penalty was added": fit.separated,
+        f"{listing(fit.separated)} separates the studies, so a ridge was added": fit.separated,
         f"{unmatched:.0%} of the internal rows have almost no counterpart there": (
             unmatched > MOST_UNMATCHED_SHARE
         ),

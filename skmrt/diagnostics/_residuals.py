@@ -1,0 +1,67 @@
+"""Residuals of the model for the effect given S."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmrt.diagnostics._members import methods_of
+from skmrt.inputs.source import Source
+
+
+def residuals(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    A: Any,
+    study: Any = None,
+    *,
+    groups: Any = None,
+    p_h: Any = None,
+    availability: Any = None,
+) -> pd.DataFrame:
+    """Return each row's pseudo-outcome minus its fitted effect given S.
+
+    If the S-model is right and shared, the residuals have mean zero at every S in every study.
+    They are very noisy one by one; `skmrt.plotting.plot_residuals` averages them in bins. On the
+    relative-risk scale they are relative to the fitted untreated risk.
+
+    Parameters
+    ----------
+    estimator : estimator
+        As in `shared_effects_test`.
+    X, y, A, study, groups, p_h, availability
+        As in `fit`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns fitted and residual, for each row in use and arm but the reference. The index has
+        the levels row (the position in X), study, participant and arm.
+
+    Examples
+    --------
+    >>> from skmrt import PWCLS
+    >>> from skmrt.datasets import make_mrt
+    >>> residuals(PWCLS("x1", "x1 + x2"), **make_mrt(10, 10, random_state=0).arguments).shape
+    (400, 2)
+    """
+    method = methods_of(estimator)[0]
+    with Source(X, y, A, study, groups, p_h, availability) as source:
+        analysis = method._analyse(source, all_studies=True)
+        tau, trial = (
+            method._regress(analysis, analysis.s_level, analysis.all_studies),
+            analysis.trial,
+        )
+        fitted, residual = np.empty((2, len(trial.arms.labels) - 1, len(trial.y)))
+        for rows in analysis.clusters.batches(analysis.all_studies):
+            for k, values in enumerate(zip(tau(rows), tau.residual(rows), strict=True)):
+                fitted[k, rows.span], residual[k, rows.span] = values
+    who = trial.participants[np.repeat(np.argsort(trial.label_order), trial.lengths)]
+    frames = []
+    for k, arm in enumerate(trial.arms.labels[1:]):
+        frame = who.to_frame(index=False).assign(
+            row=trial.positions, arm=arm, fitted=fitted[k], residual=residual[k]
+        )
+        frames.append(frame.sort_values("row").set_index(["row", "study", "participant", "arm"]))
+    return pd.concat(frames)

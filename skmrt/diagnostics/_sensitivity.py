@@ -1,0 +1,195 @@
+"""How far the external effect could be from the internal one before a conclusion changes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+from sklearn import clone
+from sklearn.frozen import FrozenEstimator
+
+from skmrt._messages import logged_warnings
+from skmrt._typing import Array
+from skmrt.diagnostics._members import methods_of
+from skmrt.inference.intervals import LOG_RELATIVE_RISK
+from skmrt.inference.summary import Summary
+from skmrt.inputs.options import check_alpha
+from skmrt.inputs.source import Source
+
+_N_SHIFTS = 21
+_WIDEST_LOG_SHIFT = 3.0
+
+Refit = Callable[[float], pd.DataFrame]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity:
+    """The result of `sensitivity`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        By shift and term: the columns of ``summary().table``, and the conclusion, which is
+        "positive", "negative", or "inconclusive" where the interval includes 0.
+    tipping_points : pandas.DataFrame
+        By term: the conclusion with no shift; shift_below and shift_above, the nearest shifts at
+        which it changes, NaN if none is in the range; and what it becomes at each.
+    alpha : float
+        The intervals have level ``1 - alpha``.
+    scale : str
+        "difference" or "log relative risk", for shifts and estimates alike.
+    """
+
+    table: pd.DataFrame
+    tipping_points: pd.DataFrame
+    alpha: float
+    scale: str
+
+    def _summary(self) -> Summary:
+        shifts = self.table.index.get_level_values("shift")
+        facts = {
+            "Shift": f"external effect minus internal effect ({self.scale}), at every S",
+            "Range": f"{shifts.min():.4g} to {shifts.max():.4g}",
+            "Conclusions": f"from {100 * (1 - self.alpha):g}% intervals",
+        }
+        tables = {"Tipping points (blank: none in the range)": self.tipping_points}
+        return Summary("Sensitivity to an effect that is not shared", self.table, facts, tables)
+
+    def __repr__(self) -> str:
+        return self._summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self._summary().as_html()
+
+
+def _read_shifts(shifts: Any) -> Array:
+    try:
+        values = np.array(shifts, dtype=float, ndmin=1)
+    except (TypeError, ValueError):
+        values = np.array([])
+    if values.ndim != 1 or not len(values) or not np.isfinite(values).all():
+        raise ValueError(f"shifts={shifts!r} is not a list of finite numbers, like [-1, 0, 1].")
+    return np.unique(np.append(values, 0))
+
+
+def _default_shifts(refit: Refit, probe: float, widest: float) -> Array:
+    """Reach a little past the shift that would reverse the most sensitive coefficient."""
+    base = refit(0.0)
+    moved = (refit(probe)["estimate"] - base["estimate"]).abs()
+    term = (moved / base["stderr"]).idxmax()
+    distance = base.loc[term, ["lower", "upper"]].abs().max()
+    reach = min(1.25 * probe * distance / moved[term], widest) if moved[term] else widest
+    half = _N_SHIFTS // 2
+    return np.arange(-half, half + 1) * float(f"{reach / half:.2g}")
+
+
+def _tipping_point(refit: Refit, term: str, outward: Array) -> tuple[float, Any]:
+    """Walk away from 0, and solve for the shift at which a limit first crosses zero."""
+    start = refit(0.0).loc[term, "conclusion"]
+    for near, far in pairwise(outward):
+        if (found := refit(far).loc[term, "conclusion"]) != start:
+            becomes = found if start == "inconclusive" else "inconclusive"
+            limit = "lower" if "positive" in (start, becomes) else "upper"
+            root = optimize.brentq(
+                lambda shift, limit=limit: refit(shift).loc[term, limit],
+                near, far, xtol=1e-8 * abs(far - near),
+            )  # fmt: skip
+            return root, becomes
+    return np.nan, np.nan
+
+
+def sensitivity(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    A: Any,
+    study: Any = None,
+    *,
+    groups: Any = None,
+    p_h: Any = None,
+    availability: Any = None,
+    shifts: Any = None,
+    alpha: float = 0.05,
+) -> Sensitivity:
+    """Refit as if the external effect exceeded the internal one by Δ at every S.
+
+    The external outcomes become Y − Δ·A, or Y·exp(−Δ·A) on the relative-risk scale. Every
+    external study, and every arm but the reference, gets the same Δ.
+
+    Parameters
+    ----------
+    estimator : estimator
+        It is cloned for each refit. Give any random learner in it a `random_state`.
+    X, y, A, study, groups, p_h, availability
+        As in `fit`.
+    shifts : array-like, optional
+        The values of Δ; 0 is added. The default is 21 values, reaching a little past the shift
+        that reverses the most sensitive coefficient.
+    alpha : float, default=0.05
+        Conclusions come from ``1 - alpha`` intervals.
+
+    Returns
+    -------
+    Sensitivity
+        The estimates at each shift, and the shifts at which conclusions change.
+
+    Examples
+    --------
+    >>> from skmrt import PWCLS
+    >>> from skmrt.datasets import make_mrt
+    >>> data = make_mrt(random_state=0)
+    >>> report = sensitivity(PWCLS("x1", "x1 + x2"), **data.arguments, shifts=[-1, 1])
+    >>> report.tipping_points.loc["x1", "conclusion"]
+    'positive'
+    """
+    methods, alpha = methods_of(estimator), check_alpha(alpha)
+    grid = None if shifts is None else _read_shifts(shifts)
+    if any(isinstance(p, FrozenEstimator) for p in (estimator, *estimator.get_params().values())):
+        raise ValueError(
+            "estimator is or holds a FrozenEstimator, which no shift can reach. Pass it unfrozen."
+        )
+    with Source(X, y, A, study, groups, p_h, availability) as source:
+        base = clone(estimator)._fit(source)
+        selections = [method._analyse(source).spec.selection for method in methods]
+        missing = "drop" if any(s.missing == "drop" for s in selections) else "raise"
+        external = any(selection.external for selection in selections)
+        with logged_warnings(mute=True):
+            trial = source.trial(replace(selections[0], missing=missing, external=external), {})
+    if len(trial.studies) == 1:
+        raise ValueError(
+            "estimator uses no external study, so a shift there changes nothing. Pass a method "
+            "that borrows, such as PWCLS, and `study` with two or more labels."
+        )
+    treated = (trial.study > 0) & (trial.arm > 0)
+    is_ratio = methods[0]._scale == LOG_RELATIVE_RISK
+
+    @cache
+    def refit(shift: float) -> pd.DataFrame:
+        model = base
+        if shift:
+            outcome, by = np.full(source.table.n_rows, np.nan), shift * treated
+            outcome[trial.positions] = trial.y * np.exp(-by) if is_ratio else trial.y - by
+            with source.with_outcome(outcome) as shifted, logged_warnings(mute=True):
+                model = clone(estimator)._fit(shifted)
+        table = model._result.inference.table(alpha)
+        signs = [table["lower"] > 0, table["upper"] < 0]
+        return table.assign(conclusion=np.select(signs, ["positive", "negative"], "inconclusive"))
+
+    if grid is None:
+        spread = 1.0 if is_ratio else float(trial.y.std())
+        grid = _default_shifts(refit, 0.1 * spread, _WIDEST_LOG_SHIFT if is_ratio else 10 * spread)
+    sides = (grid[grid <= 0][::-1], grid[grid >= 0])
+    tipping = pd.DataFrame(
+        [
+            (conclusion, *(item for side in sides for item in _tipping_point(refit, term, side)))
+            for term, conclusion in refit(0.0)["conclusion"].items()
+        ],
+        index=refit(0.0).index,
+        columns=["conclusion", "shift_below", "becomes_below", "shift_above", "becomes_above"],
+    )
+    table = pd.concat({shift: refit(shift) for shift in grid.tolist()}, names=["shift"])
+    return Sensitivity(table, tipping, alpha, methods[0]._scale)

@@ -1,0 +1,17 @@
+"""Plots of effects and diagnostics. Each draws on `ax`, or on a new figure, and returns the axes.
+
+They need matplotlib, which the extra ``skmrt[plot]`` installs.
+"""
+
+from skmrt.plotting._diagnostics import plot_balance, plot_overlap, plot_residuals, plot_sensitivity
+from skmrt.plotting._estimates import plot_effect, plot_forest, plot_influence
+
+__all__ = [
+    "plot_balance",
+    "plot_effect",
+    "plot_forest",
+    "plot_influence",
+    "plot_overlap",
+    "plot_residuals",
+    "plot_sensitivity",
+]

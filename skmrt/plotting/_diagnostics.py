@@ -1,0 +1,219 @@
+"""Plots of the diagnostics' results."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from skmrt.diagnostics import Overlap, Sensitivity
+from skmrt.diagnostics._overlap import IMBALANCE
+from skmrt.inference.intervals import t_quantile
+from skmrt.inputs.options import check_count
+from skmrt.inputs.table import Table
+from skmrt.inputs.values import read_feature
+from skmrt.plotting._style import (
+    AS_TYPED,
+    COLOURS,
+    RULE,
+    add_legend,
+    choose,
+    dodge,
+    labelled_axes,
+    rows_from_top,
+    styles,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _require(argument: str, value: Any, kind: type, maker: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{argument} is a {type(value).__name__}. Pass the result of {maker}.")
+
+
+def plot_overlap(report: Overlap, *, ax: "Axes | None" = None) -> "Axes":
+    """Plot the distribution of each external study's weights.
+
+    Parameters
+    ----------
+    report : Overlap
+        From `skmrt.diagnostics.overlap`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
+    _require("report", report, Overlap, "skmrt.diagnostics.overlap")
+    ax = labelled_axes(
+        ax, "Weight of an external row (mean 1; below 0.01 shown at 0.01)", "Share of rows"
+    )
+    weights = report.weights["weight"].clip(lower=0.01)
+    edges = np.geomspace(weights.min() / 1.1, weights.max() * 1.1, 41)
+    handles: dict[str, Any] = {}
+    for row, (colour, _, line) in zip(report.table.itertuples(), styles(), strict=False):
+        share = np.histogram(weights[report.weights["study"] == row.Index], edges)[0] / row.rows
+        label = f"{row.Index}: {row.effective_size:,.0f} of {row.rows:,}"
+        handles[label] = ax.stairs(share, edges, color=colour, linestyle=line, linewidth=1.5)
+    ax.set_xscale("log")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("{x:g}" if edges[-1] < 10 * edges[0] else "")
+    ax.axvline(1, **RULE)
+    ax.margins(y=0.3)
+    add_legend(ax, handles, "Effective rows")
+    return ax
+
+
+def plot_balance(report: Overlap, *, n_terms: int = 15, ax: "Axes | None" = None) -> "Axes":
+    """Plot the balance of the shared moderators before and after tilting.
+
+    Parameters
+    ----------
+    report : Overlap
+        From `skmrt.diagnostics.overlap`.
+    n_terms : int, default=15
+        The most terms to show, the least balanced first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
+    _require("report", report, Overlap, "skmrt.diagnostics.overlap")
+    if report.balance.empty:
+        raise ValueError(
+            "report has no balance to plot, since S is constant. Add shared_moderators."
+        )
+    worst = report.balance[["before", "after"]].abs().max(axis=1).groupby(level="term").max()
+    terms = list(worst.nlargest(check_count("n_terms", n_terms)).index)
+    ax = labelled_axes(ax, "Standardised mean difference, external minus internal", "Term")
+    handles, studies = {}, report.table.index
+    for j, (study, (colour, marker, _)) in enumerate(zip(studies, styles(), strict=False)):
+        own = report.balance.xs(study, level="study").loc[terms]
+        y = np.arange(len(terms)) + dodge(j, len(studies))
+        ax.hlines(y, own["before"], own["after"], color=colour, linewidth=0.6)
+        for when, face in (("before", "white"), ("after", colour)):
+            label = f"{study}, {when}" if len(studies) > 1 else f"{when} tilting"
+            (handles[label],) = ax.plot(own[when], y, marker, color=colour, markerfacecolor=face)
+    ax.axvspan(-IMBALANCE, IMBALANCE, color="0.93", zorder=0)
+    ax.axvline(0, **RULE)
+    rows_from_top(ax, terms)
+    add_legend(ax, handles)
+    return ax
+
+
+def plot_sensitivity(
+    report: Sensitivity, term: str | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Plot a coefficient and its interval against the shift in the external effect.
+
+    Parameters
+    ----------
+    report : Sensitivity
+        From `skmrt.diagnostics.sensitivity`.
+    term : str, optional
+        The coefficient; by default the first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
+    _require("report", report, Sensitivity, "skmrt.diagnostics.sensitivity")
+    term = choose("term", term, list(report.tipping_points.index))
+    own, tipping = report.table.xs(term, level="term"), report.tipping_points.loc[term]
+    ax = labelled_axes(
+        ax, f"External minus internal effect ({report.scale})", f"Coefficient of {term}"
+    )
+    band = ax.fill_between(
+        own.index, own["lower"], own["upper"], color=COLOURS[0], alpha=0.18, lw=0
+    )
+    (line,) = ax.plot(own.index, own["estimate"], color=COLOURS[0])
+    handles: dict[str, Any] = {f"estimate and {100 * (1 - report.alpha):g}% interval": (band, line)}
+    for side, style in (("below", "--"), ("above", ":")):
+        if not np.isnan(shift := tipping[f"shift_{side}"]):
+            label = f"{tipping[f'becomes_{side}']} {side} {shift:.3g}"
+            handles[label] = ax.axvline(shift, color=COLOURS[1], linestyle=style)
+    ax.axhline(0, **RULE)
+    ax.axvline(0, **RULE)
+    add_legend(ax, handles)
+    return ax
+
+
+def _binned(frame: pd.DataFrame, alpha: float) -> pd.Series:
+    """Average one bin, with an interval clustered by participant."""
+    mean = frame["residual"].mean()
+    sums = (frame["residual"] - mean).groupby(frame["participant"]).sum().to_numpy()
+    margin, n = np.nan, len(sums)
+    if n > 1:
+        margin = t_quantile(n - 1, alpha) * np.sqrt(sums @ sums * n / (n - 1)) / len(frame)
+    return pd.Series({"x": frame["x"].mean(), "mean": mean, "margin": margin})
+
+
+def plot_residuals(
+    residuals: pd.DataFrame,
+    X: Any = None,
+    column: str | None = None,
+    *,
+    n_bins: int = 8,
+    alpha: float = 0.05,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot the mean residual of the S-model in bins, for each study.
+
+    A curve says that S's formula lacks a term; a gap between studies, that the effect is not
+    shared. The intervals are clustered by participant and take the S-model as given.
+
+    Parameters
+    ----------
+    residuals : pandas.DataFrame
+        From `skmrt.diagnostics.residuals`.
+    X : data frame or array, optional
+        The X that they were computed from, to take `column` from.
+    column : str, optional
+        The column of `X` to plot against; by default the fitted effect.
+    n_bins : int, default=8
+        The number of bins, of equally many rows, for a numeric column.
+    alpha : float, default=0.05
+        The intervals have level ``1 - alpha``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
+    _require("residuals", residuals, pd.DataFrame, "skmrt.diagnostics.residuals")
+    frame, n_bins = residuals.reset_index(), check_count("n_bins", n_bins)
+    values: Any = frame["fitted"].to_numpy()
+    if (X is None) != (column is None):
+        raise ValueError("X and column go together. Pass both, or neither for the fitted effect.")
+    if column is not None:
+        table = Table(X)
+        table.require(column, "column")
+        values = read_feature(table.column(column), frame["row"].to_numpy())
+    ax = labelled_axes(ax, column or "Fitted effect given S", "Mean residual of the S-model")
+    if isinstance(values, pd.Categorical):
+        ax.set_xticks(range(len(values.categories)), list(map(str, values.categories)), **AS_TYPED)
+        values, n_bins = np.where(values.codes < 0, np.nan, values.codes), len(values.categories)
+    frame["x"] = values
+    few = frame["x"].nunique() <= n_bins
+    frame["bin"] = values if few else pd.qcut(values, n_bins, labels=False, duplicates="drop")
+    step = (np.ptp(frame.groupby("bin")["x"].mean().to_numpy()) or 1) / 12
+    series = frame.groupby(["study", "arm"][: 1 + (frame["arm"].nunique() > 1)], sort=False)
+    handles: dict[str, Any] = {}
+    for j, ((key, own), (colour, marker, _)) in enumerate(zip(series, styles(), strict=False)):
+        bins = pd.DataFrame([_binned(part, alpha) for _, part in own.groupby("bin")])
+        x, label = bins["x"] + step * dodge(j, len(series)), ", ".join(map(str, key))
+        handles[label] = ax.errorbar(x, bins["mean"], bins["margin"], fmt=marker, color=colour)
+    ax.axhline(0, **RULE)
+    add_legend(ax, handles, "Study" if frame["arm"].nunique() == 1 else "Study, arm")
+    return ax

@@ -1,0 +1,65 @@
+"""What the plots have in common: colours, and users' text shown as typed."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from skmrt._messages import listing, suggestion
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+# Okabe and Ito's colours, which readers with colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+RULE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
+
+
+def labelled_axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "skmrt.plotting needs matplotlib. Install the extra: pip install 'skmrt[plot]'."
+        ) from error
+    if ax is None:
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.set_xlabel(xlabel, **AS_TYPED)
+    ax.set_ylabel(ylabel, **AS_TYPED)
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def styles() -> Iterator[tuple[str, str, str]]:
+    """Yield colour, marker and line style: series never differ by colour alone."""
+    return zip(*map(itertools.cycle, (COLOURS, "os^Dv", ("-", "--", "-.", ":"))), strict=True)
+
+
+def add_legend(ax: "Axes", handles: Mapping[str, Any], title: str | None = None) -> None:
+    """Add a legend. Labels are set afterwards, since matplotlib hides one that begins with _."""
+    legend = ax.legend(list(handles.values()), ["-"] * len(handles), title=title, frameon=False)
+    for text, label in zip(legend.get_texts(), handles, strict=True):
+        text.set(text=label, **AS_TYPED)
+    legend.get_title().set(**AS_TYPED)
+
+
+def rows_from_top(ax: "Axes", labels: Sequence[Any]) -> None:
+    ax.set_yticks(range(len(labels)), [str(label) for label in labels], **AS_TYPED)
+    ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def dodge(j: int, n: int) -> float:
+    return (j - (n - 1) / 2) * 0.5 / n
+
+
+def choose(argument: str, value: Any, choices: Sequence[Any]) -> Any:
+    """Check a choice; None is the first."""
+    if value is None and len(choices):
+        return choices[0]
+    if value not in choices:
+        options = f"Use one of {listing(choices)}." if len(choices) else "The model has none."
+        raise ValueError(
+            f"{argument}={value!r} is not there to plot. {options}" + suggestion(value, choices)
+        )
+    return value
