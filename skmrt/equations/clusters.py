@@ -10,7 +10,7 @@ import numpy as np
 from skmrt._typing import Array
 
 _BATCH_ROWS = 1 << 14
-_BATCH_JACOBIAN = 1 << 20  # entries of the participants' Jacobians held at once
+_BATCH_JACOBIAN = 1 << 17  # entries of the participants' Jacobians held at once
 
 
 @dataclass(frozen=True, eq=False, slots=True)

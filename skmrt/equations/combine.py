@@ -64,6 +64,7 @@ class Combination:
     weights: Mapping[str, Array]
     disagreement: float  # δ'V⁺δ
     rank: int  # of V
+    scalar_weights: int = 0  # estimated, yet taken as fixed by the variance
 
     def take(self, participants: Array) -> "Combination":
         """Reorder the participants."""
@@ -166,4 +167,5 @@ def combine(components: Mapping[str, Estimate], weights: str, cov_type: str) -> 
         dict(zip(components, [identity - sum(others), *others], strict=True)),
         float(white_delta @ white_delta),
         rank,
+        len(estimates) - 1 if rank and weights == "kronecker" else 0,
     )

@@ -12,7 +12,7 @@ from skmrt._typing import Array
 _COLLINEAR = 1e-7  # share of a centred column that the earlier ones leave; R's lm uses the same
 _CONSTANT = 1e-13  # spread relative to the mean
 _SAFE_FOR_CHOLESKY = 1e-3
-_BATCH = 1 << 14
+_BATCH = 1 << 12
 
 
 @dataclass(frozen=True, eq=False)

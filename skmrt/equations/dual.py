@@ -99,13 +99,13 @@ def dot(left: Sequence[Value], right: Sequence[Value]) -> Value:
     return total([a * b for a, b in zip(left, right, strict=True)])
 
 
-def softmax(logits: Sequence[Value]) -> list[Value]:
-    """Return the probabilities of the reference class and of each class with a logit."""
+def softmax(logits: Sequence[Value], first: int = 0) -> list[Value]:
+    """Return the classes' probabilities from class `first` on; class 0 has no logit."""
     odds = [exp(value_of(logit)) for logit in logits]
     reference = 1 / (1 + total(odds))
     p = [reference, *(o * reference for o in odds)]
     tracked = [(k, logit) for k, logit in enumerate(logits, 1) if isinstance(logit, Dual)]
     return [
         chain(p[j], *((logit, p[j] * ((j == k) - p[k])) for k, logit in tracked))
-        for j in range(len(p))
+        for j in range(first, len(p))
     ]

@@ -62,7 +62,7 @@ def logistic(
             logit.theta = np.log([p / (1 - share.sum())])
 
     def equation(rows: Rows) -> list[Value]:
-        p = softmax([logit(rows) for logit in logits])[1:]
+        p = softmax([logit(rows) for logit in logits], first=1)
         residuals = [observed - p_k for observed, p_k in zip(rows.of(classes), p, strict=True)]
         return residuals if weight is None else [rows.of(weight) * r for r in residuals]
 

@@ -38,8 +38,8 @@ def _part_of_influence(block: Block, part: slice) -> Influence:
     return block.influence.map(lambda phi: phi[:, part])
 
 
-def _finish(block: Block, jacobian: Array) -> None:
-    block.jacobian = jacobian
+def _finish(block: Block, inverse: Inverse) -> None:
+    block.inverse = inverse
     for unknown, part in block.parts.items():
         unknown.influence = partial(_part_of_influence, block, part)
 
@@ -49,7 +49,7 @@ def solve_linear(block: Block) -> int:
     score, jacobian = block.totals()
     inverse = _invert(block, jacobian)
     block.theta = block.theta + inverse.matrix @ score
-    _finish(block, jacobian)
+    _finish(block, inverse)
     return inverse.rank
 
 
@@ -63,11 +63,11 @@ def solve_newton(block: Block) -> int:
         size = np.abs(step).max() / (1 + np.abs(start).max())
         if size > _SMALL_STEP**2:
             score, jacobian = _damped_step(block, start, step, score, inverse, size < _SMALL_STEP)
+            if not np.isfinite(jacobian).all() or (inverse := Inverse(jacobian)).rank < rank:
+                break
         if size < _SMALL_STEP:
-            _finish(block, jacobian)
+            _finish(block, inverse)
             return rank
-        if not np.isfinite(jacobian).all() or (inverse := Inverse(jacobian)).rank < rank:
-            break
     columns = tuple(block.names_along(step, effects_only=False))
     raise NotConverged(
         f"In {block.what}, the equations did not converge: the coefficient of {listing(columns)} "

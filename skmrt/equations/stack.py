@@ -27,6 +27,7 @@ from skmrt.exceptions import SingleParticipantWarning
 _SINGULAR = 1e-11  # relative size of a singular value of B that counts as zero
 # The leverages tr(B⁻¹J_i) sum to the dimension, and one below 1 rules out a singular B − J_i.
 _HIGH_LEVERAGE = 0.5
+_WIDE = 8  # columns, from which a symmetric product is the faster one
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +92,7 @@ class Block:
     belongs to no participant. `what` names the block in messages.
     """
 
-    jacobian: Array  # B for the block's own unknowns at the solution; set by the solver
+    inverse: Inverse  # of B for the block's own unknowns at the solution; set by the solver
 
     def __init__(
         self,
@@ -150,7 +151,7 @@ class Block:
     def influence(self) -> Influence:
         """Solve for the influence, given that of the earlier blocks."""
         sandwich, jackknife = self._right_hand_sides()
-        inverse = Inverse(self.jacobian)
+        inverse = self.inverse
         # A participant with no rows here has J_i = 0, and acts through the earlier blocks alone.
         result = Influence(sandwich @ inverse.matrix.T, jackknife @ inverse.matrix.T)
         alone: list[str] = []
@@ -231,4 +232,7 @@ def _cross(z: Array, partial: Array | float, unknown: Unknown, rows: Rows) -> Ar
     if unknown.design.is_constant:
         return _weighted_sum(z, partial)[:, None]
     other = rows.of(unknown.design.columns)
+    if len(z) >= _WIDE and z.base is other.base and z.shape == other.shape and np.max(partial) <= 0:
+        scaled = z * np.sqrt(-partial)
+        return -(scaled @ scaled.T)  # numpy computes one triangle of such a product
     return (z * partial) @ other.T if len(z) <= len(other) else z @ (other * partial).T

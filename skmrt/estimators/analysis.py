@@ -94,7 +94,10 @@ class Analysis:
             recipe = Encoded(encoder, fill_unseen=True)
             return Columns(orthonormalise(recipe(trial), encoder.names), recipe)
 
-        if self.spec.pooled or not self.external:
+        is_plain = not any(about.calls for about in terms.factors.values()) and all(
+            isinstance(trial.features.get(*item), np.ndarray) for item in terms.variables.items()
+        )
+        if is_plain or self.spec.pooled or not self.external:
             columns = formula_columns(trial, terms)
         else:
             columns = self._once("moderators", [terms], on_internal_rows)

@@ -82,7 +82,7 @@ agreement_test_ : TestResult
     The chi-square test that the components estimate the same thing.""",
     "links": """\
 gamma_ : ndarray of shape (n_moderator_columns, n_shared_columns)
-    Γ: column j holds the coefficients of shared column j on the moderators, on its link's scale.""",
+    Γ: column j regresses shared column j on the moderators, on the scale of its link.""",
     "propensity_model": """\
 propensity_model_ : list of classifiers
     If a classifier was used: one fitted clone per fold, or a single one if it was stacked.""",

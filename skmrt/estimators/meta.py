@@ -193,10 +193,15 @@ def _align(results: Mapping[str, Result]) -> tuple[Target, dict[str, Estimate]]:
         for key, row in zip(target.keys(internal), target.sums, strict=True):
             sums.setdefault(key, row)
     place = {key: i for i, key in enumerate(sums)}
+    studies, ids = (pd.Index(level, tupleize_cols=False) for level in zip(*sums, strict=True))
+    (study_codes, studies), (id_codes, ids) = studies.factorize(), ids.factorize()
+    participants = pd.MultiIndex(
+        [studies, ids], [study_codes, id_codes], names=["study", "participant"]
+    )
     joint = replace(
         targets[0],
         internal=internal,
-        participants=pd.MultiIndex.from_tuples(list(sums), names=["study", "participant"]),
+        participants=participants,
         sums=np.array(list(sums.values())),
         complete=all(target.complete for target in targets),
     )

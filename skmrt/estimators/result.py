@@ -11,7 +11,7 @@ from skmrt.equations.combine import Combination, Estimate
 from skmrt.estimators.blocks import Regression
 from skmrt.estimators.target import Target
 from skmrt.inference.curve import Curve, LinearShape, Shape
-from skmrt.inference.degrees import satterthwaite_df
+from skmrt.inference.degrees import cautious_df, satterthwaite_df
 from skmrt.inference.intervals import LOG_RELATIVE_RISK, Inference, covariance_root
 from skmrt.inference.summary import Summary
 from skmrt.inference.testing import chi_square_test
@@ -94,7 +94,9 @@ class Result:
             self.agreement = chi_square_test(estimate.disagreement, estimate.rank)
             for name, component in estimate.components.items():
                 self.components[name] = infer(component, target, (component_df or {}).get(name))
-            estimate = estimate.estimate
+            n_weights, estimate = estimate.scalar_weights, estimate.estimate
+            if n_weights:
+                df = cautious_df(estimate.phi(target.cov_type), target.study, n_weights)
         self.estimate = estimate
         self.inference = inference = infer(estimate, target, df)
         shape: Shape = LinearShape(estimate.coef.reshape(len(target.arms) - 1, -1))

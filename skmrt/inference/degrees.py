@@ -29,8 +29,14 @@ def satterthwaite_df(phi: Array, study: Array) -> float:
     white = phi @ whitener(phi)
     p = white.shape[1]
     spread = 0.0
-    for s in np.unique(study):
+    for s in range(study.max() + 1):
         own = white[study == s]
         part = own.T @ own
         spread += (np.sum(part * part) + np.trace(part) ** 2) / max(len(own) - p, 1)
     return round(p * (p + 1) / spread, 9) if p else 1.0
+
+
+def cautious_df(phi: Array, study: Array, n_weights: int) -> float:
+    """Return n_internal − p at most, less one for each weight that the variance takes as fixed."""
+    internal = np.count_nonzero(study == 0) - phi.shape[1]
+    return float(max(min(satterthwaite_df(phi, study), internal) - n_weights, 1))

@@ -3,25 +3,21 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
-from formulaic.transforms import C, basis_spline, stateful_transform
+from formulaic.transforms import C, stateful_transform
 
 from skmrt._messages import listing, suggestion, warn
 from skmrt._typing import Array
 from skmrt.exceptions import ExtrapolationWarning
+from skmrt.inputs.splines import Spline, extended_spline
 from skmrt.inputs.terms import INTERCEPT, Terms, check_width
 from skmrt.inputs.trial import FeatureStore
-
-
-def _spline(x: Any, *args: Any, _state: Any = None, **kwargs: Any) -> Any:
-    """Make ``bs`` extend beyond its training range, as R's does."""
-    return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **kwargs})
 
 
 def distinct(values: Any) -> list[Any]:
@@ -71,30 +67,36 @@ def _category(data: Any, *args: Any, levels: Any = None, _state: Any = None, **k
 
 
 # Given as the context, this also keeps the caller's variables out of formulas.
-_CONTEXT = {"bs": stateful_transform(_spline), "C": stateful_transform(_category)}
+_CONTEXT = {"bs": stateful_transform(extended_spline), "C": stateful_transform(_category)}
+
+
+# A variable's name, a column of formulaic's output, or a spline's expression and column.
+Part: TypeAlias = str | int | tuple[str, int]
 
 
 @dataclass(frozen=True, eq=False)
 class Encoder:
     """A formula with the levels, knots and centres that it learned. It holds no rows.
 
-    Where every factor is numeric, formulaic evaluates only the expressions, and `products` lists
-    the factors of each column: a variable's name or a column of formulaic's output. Writing the
-    products straight into the result takes a third of the memory.
+    Where every factor is numeric, formulaic evaluates only the expressions that are not plain
+    `splines`, and `products` lists the factors of each column. Writing the products straight into
+    the result takes a third of the memory.
     """
 
     terms: Terms
     levels: Mapping[str, list[Any]]
     ranges: Mapping[str, tuple[float, float]]
+    splines: Mapping[str, Spline]
     spec: ModelSpec | None
-    products: list[tuple[str | int, ...]] | None = None
+    products: list[tuple[Part, ...]] | None = None
     names: tuple[str, ...] = ()
     term_of: tuple[str, ...] = ()  # the term of each column
 
     @property
     def state(self) -> dict[str, Any]:
         """What the transforms learned from the data."""
-        return {} if self.spec is None else dict(self.spec.transform_state)
+        splines = {expression: spline.state for expression, spline in self.splines.items()}
+        return {**({} if self.spec is None else self.spec.transform_state), **splines}
 
     def transform(self, features: FeatureStore, fill_unseen: bool = False) -> Array:
         """Encode rows, as (columns, rows).
@@ -102,7 +104,7 @@ class Encoder:
         `fill_unseen` codes an unseen level as the reference, for rows that will get no weight.
         """
         data = self._read(features, slice(None), fill_unseen)
-        return self._assemble(data, self._evaluate(data, len(features)), len(features))
+        return self._assemble(self._evaluate(data, len(features))[0], len(features))
 
     def warn_outside_range(self, features: FeatureStore) -> None:
         """Warn where a spline would be extrapolated."""
@@ -136,30 +138,34 @@ class Encoder:
         """Variables inside ``C()``, which another factor may use as numbers."""
         return {about.category for about in self.terms.factors.values() if about.category}
 
-    def _evaluate(self, data: Mapping[str, Any], n_rows: int) -> Any:
-        if self.spec is None:
-            return None
-        frame = pd.DataFrame(data, index=pd.RangeIndex(n_rows), copy=False)
+    def _evaluate(
+        self, data: Mapping[str, Any], n_rows: int
+    ) -> tuple[dict[Part, Any], ModelSpec | None]:
+        """Return every part that the columns are made of, and what formulaic learned."""
+        parts: dict[Any, Any] = dict(data)
         try:
             with np.errstate(all="ignore"):
-                return self.spec.get_model_matrix(frame, context=_CONTEXT)
+                for expression, spline in self.splines.items():
+                    parts |= {(expression, j): v for j, v in spline(data[spline.variable]).items()}
+                if self.spec is None:
+                    return parts, None
+                frame = pd.DataFrame(data, index=pd.RangeIndex(n_rows), copy=False)
+                matrix = self.spec.get_model_matrix(frame, context=_CONTEXT)
+                return parts | dict(enumerate(np.asarray(matrix, dtype=float).T)), matrix.model_spec
         except (FormulaicError, TypeError, ValueError) as error:
             raise ValueError(
                 f"{self.terms.argument} could not be evaluated: {error} Formulas see the columns "
                 "of X, np and transforms such as bs, poly and C; write a power as I(x**2)."
             ) from error
 
-    def _assemble(self, data: Mapping[str, Any], evaluated: Any, n_rows: int) -> Array:
-        columns = np.empty((0, n_rows)) if evaluated is None else np.asarray(evaluated).T
-        matrix = columns = np.array(columns, dtype=float, order="C")
-        if self.products is not None:
-            matrix = np.empty((len(self.products), n_rows))
-            for row, product in zip(matrix, self.products, strict=True):
-                parts = [data[part] if isinstance(part, str) else columns[part] for part in product]
-                row[:] = parts[0] if parts else 1
-                for part in parts[1:]:
-                    row *= part
-        if evaluated is not None:
+    def _assemble(self, parts: Mapping[Part, Any], n_rows: int) -> Array:
+        matrix = np.empty((len(self.names), n_rows))
+        for j, row in enumerate(matrix):
+            first, *rest = [parts[p] for p in (self.products[j] if self.products else [j])] or [1]
+            np.multiply(first, rest.pop() if rest else 1, out=row)
+            for factor in rest:
+                row *= factor
+        if (self.spec is not None or self.splines) and not np.isfinite(matrix.sum()):
             for name, row in zip(self.names, matrix, strict=True):
                 if wrong := np.count_nonzero(~np.isfinite(row)):
                     raise ValueError(
@@ -168,7 +174,7 @@ class Encoder:
                     )
         return matrix
 
-    def _named(self, spec: ModelSpec | None) -> "Encoder":
+    def _named(self, parts: Mapping[Part, Any], spec: ModelSpec | None) -> "Encoder":
         """Record what formulaic learned, and the names of the columns."""
         places = {} if spec is None else spec.term_indices
         known = [] if spec is None else spec.column_names
@@ -176,18 +182,25 @@ class Encoder:
             term_of = [str(term) for term, columns in places.items() for _ in columns]
             term_of = [INTERCEPT if term == "1" else term for term in term_of]
             return replace(self, spec=spec, names=tuple(known), term_of=tuple(term_of))
+        choices: dict[Factor, list[Any]] = {
+            factor: [part for part in parts if isinstance(part, tuple) and part[0] == factor.expr]
+            or places.get(Term([factor]), [factor.expr])
+            for factor in self.terms.factors
+        }
         products, term_of = [], []
         for term in self.terms.terms:
-            choices = [places.get(Term([f]), [f.expr]) for f in term.factors if term.degree]
             # As in R, the first factor varies fastest.
-            expanded = [product[::-1] for product in itertools.product(*choices[::-1])]
+            backwards = [choices[factor] for factor in term.factors[::-1] if term.degree]
+            expanded = [product[::-1] for product in itertools.product(*backwards)]
             products += expanded
             term_of += [str(term) if term.degree else INTERCEPT] * len(expanded)
-        names = [
-            ":".join(part if isinstance(part, str) else known[part] for part in product)
-            or INTERCEPT
-            for product in products
-        ]
+
+        def name(part: Part) -> str:
+            if isinstance(part, tuple):
+                return f"{part[0]}[{part[1]}]"
+            return part if isinstance(part, str) else known[part]
+
+        names = [":".join(map(name, product)) or INTERCEPT for product in products]
         return replace(
             self, spec=spec, products=products, names=tuple(names), term_of=tuple(term_of)
         )
@@ -197,7 +210,7 @@ class Encoder:
         for rows in ([0], [-1], [matrix.shape[1] // 2]):
             sample = {name: values[rows] for name, values in data.items()}
             try:
-                again = self._assemble(sample, self._evaluate(sample, 1), 1)
+                again = self._assemble(self._evaluate(sample, 1)[0], 1)
             except ValueError:
                 again = np.full((len(matrix), 1), np.nan)
             differs = ~np.isclose(again, matrix[:, rows]).all(axis=1)
@@ -233,23 +246,29 @@ def encode(
     check_width(terms.count_columns(levels), terms.argument, detail)
 
     numeric = not levels and all(about.numeric for about in terms.factors.values())
-    expressions = [f for f in terms.factors if f.eval_method is Factor.EvalMethod.PYTHON]
-    evaluated_terms = [Term([factor]) for factor in expressions] if numeric else terms.terms
     state = {} if inherit is None else inherit.state
-    spec = ModelSpec(
-        formula=SimpleFormula(evaluated_terms, _ordering="none"),
-        na_action="ignore",
-        output="numpy",
-        transform_state={key: value for key, value in state.items() if not key.startswith("C(")},
-    )
-    encoder = Encoder(
-        terms, levels, ranges, spec if evaluated_terms else None, [] if numeric else None
-    )
+    splines, evaluated = {}, [] if numeric else list(terms.terms)
+    for factor in terms.factors if numeric else ():
+        if factor.eval_method is Factor.EvalMethod.PYTHON:
+            spline = Spline.read(factor.expr, state.get(factor.expr, {}))
+            if spline and spline.variable in terms.variables:
+                splines[factor.expr] = spline
+            else:
+                evaluated.append(Term([factor]))
+    spec = None
+    if evaluated:
+        spec = ModelSpec(
+            formula=SimpleFormula(evaluated, _ordering="none"),
+            na_action="ignore",
+            output="numpy",
+            transform_state={key: part for key, part in state.items() if not key.startswith("C(")},
+        )
+    encoder = Encoder(terms, levels, ranges, splines, spec, [] if numeric else None)
     data = encoder._read(features, span)
-    evaluated = encoder._evaluate(data, n_rows)
-    encoder = encoder._named(None if evaluated is None else evaluated.model_spec)
+    parts, spec = encoder._evaluate(data, n_rows)
+    encoder = encoder._named(parts, spec)
     check_width(len(encoder.names), terms.argument)
-    matrix = encoder._assemble(data, evaluated, n_rows)
+    matrix = encoder._assemble(parts, n_rows)
     if any(not about.numeric and not about.category for about in terms.factors.values()):
         encoder._refuse_row_dependence(data, matrix)
     return encoder, matrix

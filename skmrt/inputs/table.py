@@ -71,7 +71,7 @@ class Table:
         self.n_rows: int = X.shape[0]
         self.index: pd.Index | None = X.index if isinstance(X, pd.DataFrame) else None
         self._order: tuple[str, pd.Index] | None = None if self.index is None else ("X", self.index)
-        labels = list(X.columns) if is_frame else list(range(X.shape[1]))
+        self._labels = labels = list(X.columns) if is_frame else list(range(X.shape[1]))
         self.has_names = labels != list(range(len(labels)))
         if self.has_names:
             self.names = [str(label) for label in labels]
@@ -101,7 +101,7 @@ class Table:
         """Fetch a column that `require` has passed."""
         position = self.names.index(name)
         if isinstance(self._data, pd.DataFrame):
-            values = self._data.iloc[:, position]
+            values = self._data[self._labels[position]]
         elif isinstance(self._data, np.ndarray):
             values = pd.Series(self._data[:, position], copy=False)
         else:

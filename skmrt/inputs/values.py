@@ -37,8 +37,22 @@ class Labels:
         return np.append(np.asarray(new_codes, dtype=np.intp), -1)[self.codes[rows]]
 
 
+def _count_labels(values: Array) -> Labels | None:
+    """Factorize whole numbers of a narrow range by counting, which is faster than hashing."""
+    low = int(values.min())
+    if not 0 <= int(values.max()) - low <= len(values) or abs(low) > 2**62:
+        return None
+    offsets = np.subtract(values, low, dtype=np.intp, casting="unsafe")
+    seen = np.bincount(offsets) > 0
+    codes = offsets if seen.all() else (np.cumsum(seen) - 1)[offsets]
+    return Labels(codes, (np.flatnonzero(seen) + low).astype(values.dtype))
+
+
 def read_labels(values: pd.Series) -> Labels:
     """Factorize; a categorical column keeps the order of its categories."""
+    is_whole = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biu" and len(values)
+    if is_whole and (counted := _count_labels(values.to_numpy())):
+        return counted
     if isinstance(values.dtype, pd.CategoricalDtype):
         codes, distinct = values.cat.codes.to_numpy(), values.cat.categories.to_numpy()
         order = np.arange(len(distinct))

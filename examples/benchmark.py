@@ -1,0 +1,169 @@
+"""Time skmrt beside a plain clustered regression, and measure its memory.
+
+    python examples/benchmark.py [speed] [layouts] [scaling] [wide]
+
+It needs statsmodels, and shows pyfixest too if that is installed. Every time runs from a data frame
+to standard errors. Contenders take turns, and the median of each is reported.
+"""
+
+import argparse
+import importlib.util
+import os
+import platform
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import statsmodels.formula.api as smf
+
+from skmrt import DRWCLS, PETWCLS, PWCLS, WCLS
+from skmrt.datasets import make_mrt
+from skmrt.exceptions import OverlapWarning
+
+TILT = "bs(x1, df=3, degree=2) * bs(x2, df=3, degree=2)"
+COMMON = {"moderators": "x1", "controls": "x1 + x2 + x3"}
+MODELS = {
+    "WCLS(pooled=True)": WCLS(**COMMON, pooled=True),
+    "PWCLS": PWCLS(**COMMON, shared_moderators="x1 + x2"),
+    "DRWCLS": DRWCLS(**COMMON, shared_moderators="x1 + x2", density_ratio_model=TILT),
+    "PETWCLS": PETWCLS(**COMMON, shared_moderators="x1 + x2", density_ratio_model=TILT),
+}
+BY_HAND = "y ~ x1 + x2 + x3 + centred + centred:x1"
+SIZES = {16_000: 41, 1_600_000: 5}  # rows, and rounds of timing
+
+
+def simulate(n_rows: int) -> pd.DataFrame:
+    """Return the paper's two studies, with the weights that WCLS by hand needs."""
+    frame = make_mrt(n_rows // 40, n_rows // 40, random_state=0).frame
+    p = frame["a"].mean()
+    weight = np.where(frame["a"] == 1, p / frame["p_h"], (1 - p) / (1 - frame["p_h"]))
+    return frame.assign(centred=frame["a"] - p, weight=weight)
+
+
+def fit(model: WCLS, frame: pd.DataFrame) -> np.ndarray:
+    """Fit one of skmrt's estimators."""
+    return model.fit(frame, "y", "a", "study", groups="user_id", p_h="p_h").stderr_
+
+
+def baseline(frame: pd.DataFrame) -> pd.Series:
+    """Fit WCLS by hand with statsmodels, which has no jackknife."""
+    groups = frame["user_id"]
+    if groups.dtype.kind != "i":
+        groups = groups.factorize()[0]
+    model = smf.wls(BY_HAND, frame, weights=frame["weight"])
+    return model.fit(cov_type="cluster", cov_kwds={"groups": groups}).bse
+
+
+def with_pyfixest(kind: str, frame: pd.DataFrame) -> pd.Series:
+    """Fit WCLS by hand with pyfixest; CRV3 is its jackknife."""
+    import pyfixest
+
+    return pyfixest.feols(BY_HAND, frame, weights="weight", vcov={kind: "user_id"}).se()
+
+
+def race(tasks: Mapping[str, Callable[[], object]], rounds: int) -> pd.Series:
+    """Return each task's median seconds, after one round of warming up."""
+    seconds: dict[str, list[float]] = {name: [] for name in tasks}
+    for _ in range(rounds + 1):
+        for name, task in tasks.items():
+            start = time.perf_counter()
+            task()
+            seconds[name].append(time.perf_counter() - start)
+    return pd.DataFrame(seconds).iloc[1:].median()
+
+
+def contenders(frame: pd.DataFrame) -> dict[str, Callable[[], object]]:
+    """Return the baseline and skmrt's estimators on one frame."""
+    ours = {name: partial(fit, model, frame) for name, model in MODELS.items()}
+    return {"statsmodels": partial(baseline, frame), **ours}
+
+
+def peak_megabytes(task: Callable[[], object]) -> float:
+    """Return the most memory that a task holds at once, beyond its input."""
+    tracemalloc.start()
+    task()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def speed() -> pd.DataFrame:
+    """Time every contender on the paper's data."""
+    columns = {}
+    for n_rows, rounds in SIZES.items():
+        tasks = contenders(frame := simulate(n_rows))
+        if importlib.util.find_spec("pyfixest"):
+            for kind in ["CRV1", "CRV3"] if n_rows < 100_000 else ["CRV1"]:
+                tasks[f"pyfixest {kind}"] = partial(with_pyfixest, kind, frame)
+        seconds = race(tasks, rounds)
+        columns[f"{n_rows:,} rows", "ms"] = 1000 * seconds
+        columns[f"{n_rows:,} rows", "÷ baseline"] = seconds / seconds["statsmodels"]
+    return pd.concat(columns, axis=1)
+
+
+def layouts() -> pd.DataFrame:
+    """Time ÷ baseline for shuffled rows, string ids and participants of unequal length."""
+    rng, columns = np.random.default_rng(0), {}
+    for n_rows, rounds in SIZES.items():
+        frame = simulate(n_rows)
+        starts = (rng.random(n_rows) < 1 / 20) | (frame["study"].diff() != 0)
+        unequal = frame.assign(user_id=starts.cumsum())
+        named = "user " + unequal["user_id"].astype(str)
+        variants = {
+            "shuffled": frame.sample(frac=1, random_state=0),
+            "string ids": frame.assign(user_id="user " + frame["user_id"].astype(str)),
+            "unequal": unequal,
+            "all three": unequal.assign(user_id=named).sample(frac=1, random_state=0),
+        }
+        for name, variant in variants.items():
+            seconds = race(contenders(variant), rounds // 2 + 1)
+            columns[f"{n_rows:,} rows", name] = seconds[list(MODELS)] / seconds["statsmodels"]
+    return pd.concat(columns, axis=1)
+
+
+def scaling() -> pd.DataFrame:
+    """Time and peak memory as the rows grow."""
+    rows = {}
+    for n_rows, rounds in ((160_000, 15), (1_600_000, 5), (16_000_000, 1)):
+        tasks = contenders(simulate(n_rows))
+        tasks = {name: tasks[name] for name in (MODELS if n_rows < 1e7 else ["PWCLS"])}
+        for name, seconds in race(tasks, rounds).items():
+            rows[name, n_rows] = {"ms": 1000 * seconds, "MB": peak_megabytes(tasks[name])}
+    table = pd.DataFrame(rows).T.sort_index()
+    return table.join((table / table.groupby(level=0).shift()).add_suffix(" growth"))
+
+
+def wide() -> pd.Series:
+    """Time and peak memory for 50,000 participants of 4 rows, with 60 controls."""
+    frame = make_mrt(25_000, 25_000, n_times=4, random_state=0).frame
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(frame), 57))).add_prefix("z")
+    task = partial(fit, PWCLS("x1", "x1 + x2"), frame.join(noise))
+    return pd.Series(
+        {
+            "seconds": race({"PWCLS": task}, 1).item(),
+            "MB": peak_megabytes(task),
+            "MB that every J_i would take": 50_000 * 64**2 * 8 / 1e6,
+        }
+    )
+
+
+def main() -> None:
+    """Run the parts named on the command line, or all of them."""
+    parts = {part.__name__: part for part in (speed, layouts, scaling, wide)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", metavar="|".join(parts))
+    chosen = parser.parse_args().parts or parts
+    if unknown := set(chosen) - set(parts):
+        parser.error(f"unknown part {unknown.pop()!r}")
+    warnings.simplefilter("ignore", OverlapWarning)  # the spline tilt is poor far out in the tails
+    print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    for name in chosen:
+        print(f"\n{parts[name].__doc__}\n{parts[name]().round(2).to_string()}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
