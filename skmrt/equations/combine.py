@@ -112,10 +112,9 @@ def _pay_for_weights(first: Array, basis: Array, delta: Array, residual: Array) 
 
 
 def _kronecker_weights(estimates: Sequence[Estimate], cov_type: str) -> Array:
-    """Find the scalar weights ∝ K⁻¹1, as a regression that survives a singular K."""
-    white = whitener(estimates[0].phi(cov_type))
+    """Find the scalar weights ∝ K⁻¹1, as a regression that survives a singular K. Ψ is I here."""
     chosen, first_order = (
-        [(estimate.phi(kind) @ white).reshape(-1, 1) for estimate in estimates]
+        [estimate.phi(kind).reshape(-1, 1) for estimate in estimates]
         for kind in (cov_type, "sandwich")
     )
     directions = _informative(_differences(first_order))
@@ -125,10 +124,31 @@ def _kronecker_weights(estimates: Sequence[Estimate], cov_type: str) -> Array:
 
 def combine(components: Mapping[str, Estimate], weights: str, cov_type: str) -> Combination:
     """Combine estimates whose influence is aligned by participant."""
+    name, first = next(iter(components.items()))
+    if len(components) == 1:
+        return Combination(first, components, {name: np.eye(len(first.coef))}, 0.0, 0)
+    # In coordinates where the first covariance is the identity, no unit or offset costs digits.
+    white = whitener(first.phi(cov_type))
+    if white.shape[1] < len(first.coef):
+        raise EstimationError(
+            f"The covariance of the component {name!r} is singular, so it cannot be weighed "
+            "against others. It has too few participants for its coefficients, or a column that "
+            "rests on one of them. Use fewer moderators, or a method that does not combine."
+        )
+    back = first.phi(cov_type).T @ (first.phi(cov_type) @ white)
+    standard = {name: part.transform(white.T) for name, part in components.items()}
+    found = _combine_standardised(standard, weights, cov_type)
+    by_name = {
+        name: back @ weight @ white.T if weights == "optimal" else weight
+        for name, weight in found.weights.items()
+    }
+    estimate = found.estimate.transform(back)
+    return replace(found, estimate=estimate, components=components, weights=by_name)
+
+
+def _combine_standardised(components: Mapping[str, Estimate], weights: str, cov_type: str) -> Combination:
     estimates = list(components.values())
     first, identity = estimates[0], np.eye(len(estimates[0].coef))
-    if len(estimates) == 1:
-        return Combination(first, components, dict.fromkeys(components, identity), 0.0, 0)
     delta = _differences([estimate.coef for estimate in estimates])
     first_order = _differences([estimate.influence.sandwich for estimate in estimates])
     jackknife = _differences([estimate.influence.jackknife for estimate in estimates])
@@ -136,8 +156,7 @@ def combine(components: Mapping[str, Estimate], weights: str, cov_type: str) -> 
 
     # V's rank is judged to first order. Equal estimators, such as A-WCLS and P-WCLS, can differ
     # in their jackknife by a higher-order term, and that carries no information.
-    standardise = np.kron(np.eye(len(estimates) - 1), whitener(first.phi(cov_type)))
-    directions = standardise @ _informative(first_order @ standardise)
+    directions = _informative(first_order)
     if directions.size:
         directions = directions @ whitener(differences @ directions)
     basis, white_delta, rank = differences @ directions, delta @ directions, directions.shape[1]

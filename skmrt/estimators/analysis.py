@@ -134,7 +134,8 @@ class Analysis:
     @cached_property
     def s_level(self) -> Level:
         """f_s and p_s."""
-        return Level(self.f_s, self._centring("p_s", self.spec.p_s))
+        name = "p_r" if self.spec.p_s is self.spec.p_r else "p_s"
+        return Level(self.f_s, self._centring(name, self.spec.p_s))
 
     @cached_property
     def p_h(self) -> Probabilities:

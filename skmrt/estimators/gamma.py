@@ -121,13 +121,23 @@ def fit_gamma(analysis: Analysis, zeros: Any, links: Any) -> list[GammaColumn]:
 
 
 def apportion(columns: Sequence[Estimate], beta_s: Estimate) -> Estimate:
-    """Return Γβ_s for each arm, with its influence by the delta method."""
+    """Return Γβ_s for each arm, with its influence by the delta method.
+
+    Leaving a participant out moves both factors, so the jackknife keeps the product of the two
+    moves as well. That is what P-WCLS's jackknife does.
+    """
     gamma = np.column_stack([column.coef for column in columns])
     by_arm = beta_s.coef.reshape(-1, len(columns))
     by_beta = np.kron(np.eye(len(by_arm)), gamma)
     gradient = np.hstack([np.kron(by_arm, np.eye(len(gamma))), by_beta])
-    influence = Estimate.join([*columns, beta_s]).transform(gradient).influence
-    return Estimate(by_beta @ beta_s.coef, influence)
+    first_order = Estimate.join([*columns, beta_s]).transform(gradient).influence
+    product = np.einsum(
+        "jip,ikj->ikp",
+        np.array([column.influence.jackknife for column in columns]),
+        beta_s.influence.jackknife.reshape(-1, *by_arm.shape),
+    )
+    jackknife = first_order.jackknife - product.reshape(len(product), -1)
+    return Estimate(by_beta @ beta_s.coef, Influence(first_order.sandwich, jackknife))
 
 
 @dataclass(frozen=True, eq=False)

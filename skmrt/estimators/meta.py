@@ -165,7 +165,7 @@ class MetaEstimator(EffectEstimator):
         df = {name: result.inference.df for name, result in results.items()}
         result = Result(
             combination, target, _describe(results, self.weights),
-            df=None if combination.rank else min(df.values()), component_df=df,
+            df=None if combination.rank else next(iter(df.values())), component_df=df,
         )  # fmt: skip
         fitted = {"estimators_": list(members.values()), "named_estimators_": Bunch(**members)}
         return {"_result": result, **fitted}

@@ -27,7 +27,8 @@ class Target:
     internal: Any  # None where `fit` was given no study
     cov_type: str
     participants: pd.MultiIndex
-    # Per participant: rows, then sums of y, y² and the arm's number. They tell data sets apart.
+    # Per participant: rows, then sums of y, y², the arm's number, and the square of each numeric
+    # moderator. They tell data sets apart.
     sums: Array
     complete: bool  # no row was dropped
 
@@ -35,7 +36,8 @@ class Target:
     def of(cls, analysis: Analysis, scale: str) -> "Target":
         """Describe a fit."""
         trial, source, levels = analysis.trial, analysis.source, analysis.f_r.encoder.levels
-        sums = [trial.sum_by_participant(v) for v in (trial.y, trial.y * trial.y, trial.arm)]
+        squares = [trial.features.get(name) ** 2 for name in _numeric(analysis.f_r.encoder)]
+        sums = [trial.sum_by_participant(v) for v in (trial.y, trial.y**2, trial.arm, *squares)]
         return cls(
             outcome=source.y.name,
             treatment=source.A.name,
@@ -95,7 +97,7 @@ class Target:
             own = np.flatnonzero(self.study == s)
             for t in np.unique(other.study):
                 their = np.flatnonzero(other.study == t)
-                same_rows = _close(self.sums[own].sum(0), other.sums[their].sum(0)).all()
+                same_rows = _close(self.sums[own].sum(0), other.sums[their].sum(0))[:4].all()
                 if same_rows and {ours[i] for i in own} != {theirs[i] for i in their}:
                     return (
                         f"participants: the rows of study {ours[own[0]][0]!r} stand under other "
@@ -109,21 +111,31 @@ class Target:
         for what, columns, names in (
             ("outcome", slice(1, 3), (self.outcome, other.outcome)),
             ("treatment", slice(3, 4), (self.treatment, other.treatment)),
+            *(
+                ("moderators", slice(j, j + 1), (name, name))
+                for j, name in enumerate(_numeric(self.moderators), 4)
+            ),
         ):
             named_apart = None not in names and names[0] != names[1]
             unequal: Array = np.count_nonzero(~same[:, columns], axis=1).astype(bool)
             # Fits that dropped different rows can keep equally many of a few participants'.
             allowed = 0 if self.complete and other.complete else len(unequal) // 2
             if unequal.sum() > allowed or (named_apart and not len(unequal)):
-                how = f"{names[0]!r} against {names[1]!r}" if named_apart else "other values"
+                how = f"other values of {names[0]!r}" if names[0] else "other values"
+                how = f"{names[0]!r} against {names[1]!r}" if named_apart else how
                 return f"{what}: {how} for the same participants"
         return None
 
 
+def _numeric(moderators: Encoder) -> list[str]:
+    return sorted(name for name in moderators.terms.variables if name not in moderators.levels)
+
+
 def _close(left: Array, right: Array) -> Array:
-    """Compare sums (rows, y, y², arm) to float32's precision; that of y is judged by y²'s."""
-    scale = np.abs(left) * [0, 0, 1, 0]
+    """Compare `Target.sums` to float32's precision; the sum of y is judged by that of y²."""
+    scale = np.abs(left)
     scale[..., 1] = np.sqrt(left[..., 0] * left[..., 2])
+    scale[..., [0, 3]] = 0
     return np.abs(left - right) <= 1e-6 * scale
 
 

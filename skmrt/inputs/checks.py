@@ -13,6 +13,8 @@ from skmrt.exceptions import MissingDataWarning, ProbabilityWarning
 from skmrt.inputs.trial import Trial
 
 _CONTRADICTION_Z = 4.5  # about 1 false alarm in 150,000 for each statistic
+# It must also be large, in standard deviations of A: delivery faults shift real trials a little.
+_CONTRADICTION_SIZE = 0.1
 _MISSINGNESS_LEVEL = 0.01
 
 
@@ -49,7 +51,7 @@ def warn_contradicted(arm: Array, p_h: Array, study: Any) -> None:
         spread = (variance * centred * centred).sum()
         if spread > 1e-12 * len(p):
             z = max(z, abs((residual * centred).sum()) / np.sqrt(spread))
-        if z > _CONTRADICTION_Z:
+        if z > max(_CONTRADICTION_Z, _CONTRADICTION_SIZE * np.sqrt(len(p))):
             warn(
                 f"The treatments in study {study!r} contradict p_h (z = {z:.1f}): p_h averages "
                 f"{p.mean():.3f} for an arm that {np.mean(arm == k):.3f} of the rows received. "

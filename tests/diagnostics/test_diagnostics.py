@@ -1,0 +1,130 @@
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from sklearn.frozen import FrozenEstimator
+
+from skmrt import EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS, MetaEstimator
+from skmrt.datasets import make_binary_mrt, make_mrt
+from skmrt.diagnostics import overlap, residuals, sensitivity, shared_effects_test
+from tests.support import COLUMNS, TILT, arm_columns, columns_for, fit, make, polynomial, small_trial
+
+
+@pytest.mark.parametrize(("method", "single"), [(PWCLS, WCLS), (PEMEE, EMEE)])
+@pytest.mark.parametrize("cov_type", ["sandwich", "jackknife"])
+def test_shared_effects_compares_separate_fits(method, single, cov_type):
+    frame, S = small_trial(20, [24, 22]), "x1 + place"
+    model = make(method, shared_moderators=S, internal="internal", p_r=0.4, cov_type=cov_type)
+    test = shared_effects_test(model, frame, **columns_for(model))
+    own, *others = (
+        fit(make(single, moderators=S, internal=label, p_r=0.4, cov_type=cov_type), frame)
+        for label in frame["study"].unique()
+    )
+    delta = np.concatenate([other.coef_ - own.coef_ for other in others])
+    cov = np.block([[own.cov_ + (a is b) * a.cov_ for b in others] for a in others])
+    assert (test.statistic, test.df) == (pytest.approx(delta @ np.linalg.solve(cov, delta)), 8)
+    place = [2, 3, 6, 7]
+    wald = delta[place] @ np.linalg.solve(cov[np.ix_(place, place)], delta[place])
+    assert_allclose(test.table.loc["place", ["statistic", "df"]], [wald, 4])
+    assert_allclose(test.differences[["estimate", "stderr"]], np.c_[delta, np.sqrt(np.diag(cov))])
+    assert "Term by term" in repr(test)
+    assert not hasattr(model, "coef_")
+
+
+def test_shared_effects_finds_the_term_that_differs():
+    model = make(PWCLS, outcome_model=polynomial(3))
+    test = shared_effects_test(model, **make_mrt(50, 50, shift=1, random_state=0).arguments)
+    assert (test.table["pvalue"] < 0.001).to_dict() == {"Intercept": True, "x1": False, "x2": False}
+    assert test.pvalue < 0.001
+
+
+def test_a_meta_estimator_stands_for_the_member_that_pools(df):
+    meta = MetaEstimator([("own", make(WCLS)), ("pooled", make(PWCLS))])
+    assert shared_effects_test(meta, df, **COLUMNS) == shared_effects_test(make(PWCLS), df, **COLUMNS)
+
+
+@pytest.mark.parametrize("tool", [shared_effects_test, overlap, sensitivity])
+def test_one_study_is_refused(df, tool):
+    with pytest.raises(ValueError, match="external study"):
+        tool(make(PWCLS), df, **COLUMNS | {"study": None})
+
+
+def test_overlap_by_hand(df):
+    df = df.sample(frac=1, random_state=0).reset_index(drop=True)
+    report = overlap(make(ETWCLS), df, **COLUMNS)
+    inside, outside = df.query("study == 1"), df.query("study == 0")
+    p = smf.logit("study ~ x1 + x2", df).fit(disp=0).predict(outside)
+    w = p / (1 - p) / np.mean(p / (1 - p))
+    assert_allclose(report.weights.loc[outside.index, ["participant", "weight"]], np.c_[outside["user_id"], w])
+    assert_allclose(report.table.loc[0, ["effective_size", "largest_weight"]].astype(float), [w.sum() ** 2 / (w @ w), w.max()])
+    assert list(report.largest_weights.index) == list(w.nlargest(5).index)
+    a, b = ((d["x1"] - inside["x1"].mean()) * (d["x2"] - inside["x2"].mean()) for d in (inside, outside))
+    gaps = np.array([b.mean(), np.average(b, weights=w)]) - a.mean()
+    found = report.balance.loc[(0, "x1 × x2"), ["before", "after"]].astype(float)
+    assert_allclose(found, gaps / np.sqrt((np.var(a) + np.var(b)) / 2))
+
+
+def test_overlap_flags_the_linear_tilt_and_not_the_spline(huch):
+    linear, spline = (
+        overlap(make(ETWCLS, density_ratio_model=tilt), huch, **COLUMNS | {"study": "internal"})
+        for tilt in (None, TILT)
+    )
+    assert linear.table["flagged"].item()
+    assert not spline.table["flagged"].item()
+    assert spline.table["imbalance_after"].item() < linear.table["imbalance_after"].item() / 3
+    assert "Flagged" in repr(linear)
+
+
+@pytest.mark.parametrize(("shared", "n_terms"), [("1", 0), ("place + smoker", 5)])
+def test_overlap_with_categories_or_nothing_to_balance(df, shared, n_terms):
+    report = overlap(PWCLS("1", shared, controls="1"), df, **COLUMNS)
+    assert len(report.balance) == n_terms
+    assert "<table>" in report._repr_html_()
+
+
+@pytest.mark.parametrize("method", [PWCLS, PETWCLS, PEMEE])
+def test_sensitivity_refits_on_shifted_outcomes(method):
+    data = make_binary_mrt(100, 200, random_state=0)
+    report, treated = sensitivity(make(method), **data.arguments, alpha=0.1), data.A * (1 - data.study)
+
+    def refit(shift):
+        y = data.y * np.exp(-shift * treated) if method is PEMEE else data.y - shift * treated
+        return make(method).fit(**data.arguments | {"y": y}).summary(0.1).table
+
+    first = report.table.index[0][0]
+    assert_allclose(report.table.loc[first].drop(columns="conclusion"), refit(first))
+    tipping = report.tipping_points.loc["Intercept"]
+    assert tipping["conclusion"] == "positive"
+    if method is not PETWCLS or not np.isnan(tipping["shift_above"]):
+        assert refit(tipping["shift_above"]).loc["Intercept", "lower"] == pytest.approx(0, abs=1e-8)
+        assert tipping["becomes_above"] == "inconclusive"
+    assert np.isnan(tipping["shift_below"])
+
+
+def test_the_true_shift_undoes_an_unshared_effect():
+    shifted, clean = (make_mrt(20, 20, n_arms=3, shift=s, random_state=0).frame for s in (4, 0))
+    for frame in (shifted, clean):
+        frame.loc[::13, "y"] = np.nan
+    model = MetaEstimator([(m.__name__, make(m, missing="drop")) for m in (WCLS, PWCLS)])
+    report = sensitivity(model, shifted, **COLUMNS | {"p_h": arm_columns(3)}, shifts=[4])
+    assert_allclose(report.table.loc[4.0, "estimate"], fit(model, clean, p_h=arm_columns(3)).coef_)
+    assert "Tipping points" in repr(report)
+
+
+def test_sensitivity_refuses_what_it_cannot_shift(df):
+    with pytest.raises(ValueError, match="FrozenEstimator"):
+        sensitivity(MetaEstimator([("a", FrozenEstimator(fit(PWCLS, df)))]), df, **COLUMNS)
+    with pytest.raises(ValueError, match="uses no external study"):
+        sensitivity(make(WCLS), df, **COLUMNS)
+    with pytest.raises(ValueError, match="shifts="):
+        sensitivity(make(PWCLS), df, **COLUMNS, shifts=[np.nan])
+
+
+def test_residuals_show_what_the_s_model_lacks():
+    frame = make_mrt(100, 100, random_state=0).frame.sample(frac=1, random_state=0)
+    model = make(PWCLS, shared_moderators="x1", outcome_model=polynomial(3))
+    found = residuals(model, frame, **COLUMNS)
+    assert list(found.index.get_level_values("participant")) == list(frame["user_id"])
+    assert_allclose(found.sum(axis=1), 1 + 2 * frame["x1"] - 3 * frame["x2"], atol=15)
+    assert np.polyfit(frame["x2"], found.sum(axis=1) - 2 * frame["x1"], 1)[0] == pytest.approx(-3, abs=0.05)
+    assert found["residual"].mean() == pytest.approx(0, abs=1e-9)

@@ -1,0 +1,233 @@
+"""Every method's analytic influence against numerical derivatives of one explicit stack."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import LogisticRegression
+from sklearn.naive_bayes import GaussianNB
+
+from skmrt import AWCLS, DRWCLS, EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS
+from skmrt.equations import clusters
+from tests.reference import Stack
+from tests.support import METHODS, arm_columns, assert_same, fit, make, polynomial, small_trial
+
+pytestmark = pytest.mark.parametrize("cov_type", ["sandwich", "jackknife"])
+FORMULAS = {"p_r": "x1", "p_s": "x1 + x2", "propensity_model": "x2 + x3"}
+
+
+def check(stack, name, cov_type, ours):
+    size = len(ours.coef_)
+    phi = stack.influence(name, cov_type)[:, -size:]
+    assert_allclose(ours.coef_, stack.theta[name][-size:], rtol=1e-8)
+    assert_allclose(ours.cov_, phi.T @ phi, rtol=1e-7)
+    if hasattr(ours, "influence_"):
+        assert_allclose(ours.influence_.sort_index(level="participant"), phi, atol=1e-8)
+
+
+class Setting:
+    """Three studies, with p_h, p_r and p_s all estimated."""
+
+    def __init__(self, n_arms=2, y="y"):
+        self.frame = frame = small_trial(14, [12, 11], n_arms=n_arms)
+        self.stack = stack = Stack(frame, y)
+        self.inside, *self.outside = (
+            (frame["study"] == label).to_numpy(float) for label in frame["study"].unique()
+        )
+        self.f_r, self.f_s = stack.design("x1"), stack.design("x1", "x2")
+        self.g = stack.design("x1", "x2", "x3")
+        self.p_h = stack.probabilities("p_h", np.c_[stack.design("x2", "x3"), *self.outside])
+        self.p_r = stack.probabilities("p_r", self.f_r)
+        self.p_s = stack.probabilities("p_s", self.f_s)
+        self.everyone, self.internal = lambda t: np.ones(len(frame)), lambda t: self.inside
+
+    def shared(self, g=None):
+        g = self.g if g is None else g
+        return self.stack.wcls("s", g, self.f_s, self.p_s, self.p_h, self.everyone)
+
+    def odds(self, j):
+        return self.stack.tilt(f"tilt{j}", self.f_s, self.inside, self.outside[j])
+
+    def fit(self, method, **parameters):
+        return fit(make(method, internal="internal", **FORMULAS | parameters), self.frame, p_h=None)
+
+
+@pytest.mark.parametrize("n_arms", [2, 3])
+def test_wcls_projection_and_tilts(cov_type, n_arms):
+    s = Setting(n_arms)
+    tau, _ = s.shared()
+    s.stack.project("projected", s.f_r, s.p_r, tau, s.internal)
+    s.stack.wcls("internal", s.g, s.f_r, s.p_r, s.p_h, s.internal)
+    for j in (0, 1):
+        s.stack.wcls(f"external[external{j + 1}]", s.g, s.f_r, s.p_r, s.p_h, s.odds(j))
+    check(s.stack, "projected", cov_type, s.fit(PWCLS, cov_type=cov_type))
+    for method, n_components in ((ETWCLS, 3), (PETWCLS, 4)):
+        components = s.fit(method, cov_type=cov_type).components_
+        assert len(components) == n_components
+        for name, component in components.items():
+            check(s.stack, name, cov_type, component)
+
+
+@pytest.mark.parametrize("n_arms", [2, 3])
+def test_doubly_robust_components(cov_type, n_arms):
+    s = Setting(n_arms)
+    stack, (tau, error) = s.stack, s.shared()
+
+    def add(name, rows):
+        def e(t):
+            scale = rows(t) * stack.weight(s.p_r, s.p_h, t) * error(t)
+            return scale[:, None] * (stack.a - s.p_r(t))[:, 1:]
+
+        stack.project(name, s.f_r, s.p_r, tau, s.internal, e)
+
+    add("internal", s.internal)
+    for j in (0, 1):
+        add(f"external[external{j + 1}]", s.odds(j))
+    for name, component in s.fit(DRWCLS, cov_type=cov_type).components_.items():
+        check(stack, name, cov_type, component)
+
+
+def test_controls_by_study(cov_type):
+    s = Setting()
+    tau, _ = s.shared(np.hstack([s.g * rows[:, None] for rows in (s.inside, *s.outside)]))
+    s.stack.project("r", s.f_r, s.p_r, tau, s.internal)
+    check(s.stack, "r", cov_type, s.fit(PWCLS, cov_type=cov_type, controls_by_study=True))
+
+
+@pytest.mark.parametrize("zeros", [None, {"x2": ["x1"]}])
+def test_gamma_with_a_link_and_a_zero(cov_type, zeros, df):
+    stack, inside = Stack(df), df["study"].to_numpy(float)
+    f_r, f_s = stack.design("x1"), stack.design("x1", "x2", "smoker")
+    p = stack.probabilities("p", f_r)
+    known = np.c_[1 - df["p_h"], df["p_h"]]
+    stack.wcls("s", stack.design("x1", "x2", "smoker", "x3"), f_s, p, lambda t: known, lambda t: 1)
+
+    def regress(name, z, response, mean=lambda eta: eta):
+        def equation(t):
+            return z * (inside * p(t).prod(axis=1) * (response(t) - mean(z @ t[name])))[:, None]
+
+        stack.add(name, z.shape[1], equation)
+
+    def expit(eta):
+        return 1 / (1 + np.exp(-eta))
+
+    regress("x2", f_r[:, : 1 if zeros else 2], lambda t: f_s[:, 2])
+    regress("smoker", f_r, lambda t: f_s[:, 3], expit)
+    regress("linear", f_r, lambda t: expit(f_r @ t["smoker"]))
+    grid = np.array([[1, -1.0], [1, 0.0], [1, 2.0]])
+
+    def derived(t):
+        x2, beta = np.append(t["x2"], 0)[:2], t["s"][-4:]
+        means = np.c_[grid, grid @ x2, expit(grid @ t["smoker"])]
+        return np.r_[np.c_[np.eye(2), x2, t["linear"]] @ beta, means @ beta]
+
+    values = derived(stack.theta)
+    phi = sum(
+        stack.influence(name, cov_type) @ stack._derivative(derived, name).T for name in stack.theta
+    )
+    if cov_type == "jackknife":  # coef_ is the product Γβ_s, which is followed exactly
+        moves = {name: stack.influence(name, cov_type) for name in stack.theta}
+        for i in range(len(phi)):
+            phi[i, :2] = (values - derived({n: stack.theta[n] - moves[n][i] for n in moves}))[:2]
+    model = make(
+        AWCLS, shared_moderators="x1 + x2 + smoker", p_r="x1", cov_type=cov_type,
+        gamma_zeros=zeros, links={"smoker": "logit"},
+    )  # fmt: skip
+    band = fit(model, df).predict_interval({"x1": grid[:, 1]})
+    assert_allclose(np.r_[model.coef_, band["estimate"]], values, rtol=1e-8)
+    assert_allclose(np.r_[model.stderr_, band["stderr"]], np.linalg.norm(phi, axis=0), rtol=1e-7)
+    assert_allclose(model.gamma_[:, 3], stack.theta["smoker"], rtol=1e-8)
+
+
+def test_relative_risks(cov_type):
+    s = Setting(y="event")
+    stack = s.stack
+    stack.emee("pooled", s.g, s.f_r, s.p_r, s.p_h, 1.0)
+    tau = stack.emee("s", s.g, s.f_s, s.p_s, s.p_h, 1.0)
+
+    def projection(t):
+        untreated = stack.weight(s.p_s, s.p_h, t) * stack.y * np.exp(-stack.a[:, 1] * tau(t))
+        gap = np.exp(tau(t) - s.f_r @ t["r"]) - 1
+        return s.f_r * (s.inside * s.p_r(t).prod(axis=1) * untreated * gap)[:, None]
+
+    stack.add("r", 2, projection)
+    check(stack, "r", cov_type, s.fit(PEMEE, cov_type=cov_type))
+    pooled = make(
+        EMEE, internal="internal", pooled=True, p_r="x1", propensity_model="x2 + x3",
+        cov_type=cov_type,
+    )  # fmt: skip
+    check(stack, "pooled", cov_type, fit(pooled, s.frame, p_h=None))
+
+
+def out_of_fold(model, frame, learners, predict):
+    fold = model.folds_.droplevel("study")[frame["user_id"]].to_numpy()
+    return np.choose(fold, [predict(learner) for learner in learners])
+
+
+@pytest.mark.parametrize("n_arms", [2, 3])
+def test_orthogonal_equations(cov_type, n_arms):
+    s = Setting(n_arms)
+    stack, X = s.stack, s.frame[["x1", "x2", "x3"]]
+    model = s.fit(DRWCLS, cov_type=cov_type, outcome_model=polynomial(2))
+    designs = [
+        np.c_[s.g, out_of_fold(model, s.frame, model.outcome_model_[k], lambda m: m.predict(X))]
+        for k in range(n_arms)
+    ]
+    for k, z in enumerate(designs):
+        stack.add(f"m{k}", 5, lambda t, k=k, z=z: z * (stack.a[:, k] * (stack.y - z @ t[f"m{k}"]))[:, None])
+
+    def pseudo(t):
+        m = np.column_stack([z @ t[f"m{k}"] for k, z in enumerate(designs)])
+        each = m + stack.a * (stack.y[:, None] - m) / s.p_h(t)
+        return each[:, 1:] - each[:, :1]
+
+    tau = stack.project("s", s.f_s, s.p_s, pseudo, s.everyone)
+    stack.project("internal", s.f_r, s.p_r, pseudo, s.internal)
+    odds = s.odds(0)
+    stack.project("tilted", s.f_r, s.p_r, pseudo, odds)
+    stack.project(
+        "augmented", s.f_r, s.p_r, tau, s.internal,
+        lambda t: odds(t)[:, None] * stack.variance(s.p_r(t), pseudo(t) - tau(t)),
+    )  # fmt: skip
+    tilted = s.fit(ETWCLS, cov_type=cov_type, outcome_model=polynomial(2))
+    check(stack, "internal", cov_type, model.components_["internal"])
+    check(stack, "augmented", cov_type, model.components_["external[external1]"])
+    check(stack, "tilted", cov_type, tilted.components_["external[external1]"])
+
+
+def test_a_cross_fitted_tilt_takes_the_doubly_robust_form(cov_type, df):
+    et, dr = (
+        fit(make(method, density_ratio_model=GaussianNB(), cov_type=cov_type), df)
+        for method in (ETWCLS, DRWCLS)
+    )
+    assert_same(et.components_["external"], dr.components_["external"])
+
+
+@pytest.mark.parametrize("n_arms", [2, 3])
+def test_penalised_logistic_regression(cov_type, n_arms):
+    frame = small_trial(n_arms=n_arms).query("study == 1")
+    stack, C = Stack(frame), 0.02
+    g, p = stack.design("x1", "x2", "x3"), stack.probabilities("p", stack.design())
+    between = np.eye(n_arms - 1) - (1 / n_arms if n_arms > 2 else 0)
+    p_h = stack.probabilities("p_h", g, penalty=np.kron(between, np.diag([0, 1, 1, 1]) / C))
+    stack.wcls("r", g, stack.design("x1"), p, p_h, lambda t: 1)
+    model = make(WCLS, propensity_model=LogisticRegression(C=C), cov_type=cov_type)
+    check(stack, "r", cov_type, fit(model, frame, p_h=None))
+    theirs = LogisticRegression(C=C, tol=1e-10).fit(frame[["x1", "x2", "x3"]], frame["a"])
+    assert_allclose(model.propensity_model_[0].coef_, theirs.coef_, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_batches_do_not_matter(cov_type, method, df, monkeypatch):
+    whole = fit(make(method, cov_type=cov_type), df)
+    monkeypatch.setattr(clusters, "_BATCH_ROWS", 25)
+    assert_same(fit(make(method, cov_type=cov_type), df), whole)
+
+
+def test_known_probabilities_of_three_arms(cov_type):
+    frame = small_trial(n_arms=3)
+    stack, known = Stack(frame), frame.filter(like="p_h_").to_numpy()
+    p = stack.probabilities("p", stack.design())
+    g = stack.design("x1", "x2", "x3")
+    stack.wcls("r", g, stack.design("x1"), p, lambda t: known, lambda t: 1)
+    model = make(WCLS, pooled=True, cov_type=cov_type)
+    check(stack, "r", cov_type, fit(model, frame, p_h=arm_columns(3)))

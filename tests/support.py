@@ -1,0 +1,64 @@
+"""Data, models and comparisons that many tests use."""
+
+from pathlib import Path
+
+import numpy as np
+from numpy.testing import assert_allclose
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PolynomialFeatures
+
+from skmrt import AWCLS, DRWCLS, EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS
+from skmrt.datasets import make_mrt
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared" / "data"
+TILT = "bs(x1, df=3, degree=2) * bs(x2, df=3, degree=2)"
+TILTING = [ETWCLS, DRWCLS, PETWCLS]
+POOLING = [AWCLS, PWCLS, *TILTING]
+ADDITIVE = [WCLS, *POOLING]
+METHODS = [*ADDITIVE, EMEE, PEMEE]
+COLUMNS = {"y": "y", "A": "a", "study": "study", "groups": "user_id", "p_h": "p_h"}
+
+
+def small_trial(n_internal=20, n_external=24, seed=0, **options):
+    """The paper's data with unequal participants, a category, a 0/1 column and a binary outcome."""
+    frame = make_mrt(n_internal, n_external, n_times=12, random_state=seed, **options).frame
+    rng = np.random.default_rng(seed + 1)
+    frame["place"] = rng.choice(["home", "other", "work"], len(frame))
+    frame["smoker"] = rng.binomial(1, 1 / (1 + np.exp(-frame["x1"])))
+    frame["event"] = rng.binomial(1, 0.3 + 0.1 * frame["a"] + 0.2 * (frame["x2"] > 0))
+    return frame[rng.random(len(frame)) < 0.85].reset_index(drop=True)
+
+
+def make(method, **parameters):
+    """Build a method with the paper's specification."""
+    defaults = {"moderators": "x1", "controls": "x1 + x2 + x3"}
+    if method not in (WCLS, EMEE):
+        defaults["shared_moderators"] = "x1 + x2"
+    return method(**defaults | parameters)
+
+
+def columns_for(model, **arguments):
+    outcome = {"y": "event"} if isinstance(model, EMEE | PEMEE) else {}
+    return COLUMNS | outcome | arguments
+
+
+def fit(model, frame, **arguments):
+    """Fit a model, or a method with the paper's specification, by column names."""
+    model = make(model) if isinstance(model, type) else model
+    return model.fit(frame, **columns_for(model, **arguments))
+
+
+def arm_columns(n_arms):
+    return {k: f"p_h_{k}" for k in range(n_arms)}
+
+
+def polynomial(degree):
+    return make_pipeline(PolynomialFeatures(degree), LinearRegression())
+
+
+def assert_same(first, second, rtol=1e-8):
+    assert_allclose(first.coef_, second.coef_, rtol=rtol)
+    assert_allclose(first.stderr_, second.stderr_, rtol=rtol)
+    assert_allclose(first.df_, second.df_, rtol=rtol)

@@ -1,0 +1,95 @@
+import io
+import sys
+
+import numpy as np
+import pytest
+from matplotlib import pyplot, rc_context
+from numpy.testing import assert_allclose
+
+from skmrt import PEMEE, PETWCLS, PWCLS, WCLS, diagnostics, plotting
+from tests.support import COLUMNS, arm_columns, fit, make, small_trial
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+def drawn(ax):
+    """Return the SVG, in which text that was not typeset stands whole."""
+    with rc_context({"svg.fonttype": "none"}):
+        ax.figure.savefig(svg := io.StringIO(), format="svg")
+    return svg.getvalue().replace("&lt;", "<").replace("&gt;", ">")
+
+
+PLOTS = {
+    "effect": lambda m, d, n, ax: plotting.plot_effect(m, n, ax=ax),
+    "effect by": lambda m, d, n, ax: plotting.plot_effect(m, "place", by=n, ax=ax),
+    "effect held": lambda m, d, n, ax: plotting.plot_effect(m, "place", ax=ax),
+    "forest": lambda m, d, n, ax: plotting.plot_forest(m, ax=ax),
+    "forest of methods": lambda m, d, n, ax: plotting.plot_forest({n: m}, "Intercept", ax=ax),
+    "influence": lambda m, d, n, ax: plotting.plot_influence(m, n, ax=ax),
+    "overlap": lambda m, d, n, ax: plotting.plot_overlap(diagnostics.overlap(m, d, **COLUMNS), ax=ax),
+    "balance": lambda m, d, n, ax: plotting.plot_balance(diagnostics.overlap(m, d, **COLUMNS), ax=ax),
+    "sensitivity": lambda m, d, n, ax: plotting.plot_sensitivity(
+        diagnostics.sensitivity(m, d, **COLUMNS, shifts=[-1, 1]), n, ax=ax
+    ),
+    "residuals": lambda m, d, n, ax: plotting.plot_residuals(diagnostics.residuals(m, d, **COLUMNS), d, n, ax=ax),
+}  # fmt: skip
+
+
+@pytest.mark.parametrize("name", ["<b>x</b>", "$a_b$", "_x"])
+@pytest.mark.parametrize("plot", PLOTS)
+def test_plots_take_axes_label_them_and_show_names_as_typed(df, plot, name):
+    frame = df.rename(columns={"x1": name}).assign(study=df["study"].map({1: "new", 0: name}))
+    model = fit(PETWCLS([name, "place"], "x2", controls="1", internal="new"), frame)
+    ax = pyplot.subplots()[1]
+    assert PLOTS[plot](model, frame, name, ax) is ax
+    assert ax.get_xlabel()
+    assert ax.get_ylabel()
+    texts = [part.split(">", 1)[1].split("</text>")[0] for part in drawn(ax).split("<text")[1:]]
+    assert any(name in text for text in texts)
+
+
+@pytest.mark.parametrize("method", [PWCLS, PEMEE])
+def test_the_curves_and_band_are_the_models(df, method):
+    model = fit(make(method, moderators="x1*smoker"), df)
+    ax = plotting.plot_effect(model, "x1", by="smoker", alpha=0.1)
+    for smoker in (0, 1):
+        x, y = ax.lines[smoker].get_data()
+        band = model.predict_interval({"x1": x, "smoker": smoker}, alpha=0.1)
+        edge = ax.collections[smoker].get_paths()[0].vertices[:, 1]
+        assert_allclose(y, band["estimate"])
+        assert_allclose([edge.min(), edge.max()], [band["lower"].min(), band["upper"].max()])
+    assert_allclose(x[[0, -1]], df.query("study == 1")["x1"].agg(["min", "max"]))
+
+
+def test_one_curve_for_each_arm():
+    model = fit(PWCLS, small_trial(n_arms=3), p_h=arm_columns(3))
+    ax = plotting.plot_effect(model, values={"x1": [0, 1]})
+    assert_allclose([line.get_ydata() for line in ax.lines[:2]], model.predict({"x1": [0, 1]}).T)
+
+
+def test_the_forest_shows_the_intervals(df):
+    models = {"own": fit(WCLS, df), "pooled": fit(PWCLS, df)}
+    bars = np.array(plotting.plot_forest(models, "x1").collections[0].get_segments())
+    assert_allclose(bars[:, :, 0], [model.conf_int().loc["x1"] for model in models.values()])
+
+
+def test_residuals_are_averaged_within_levels(df):
+    found = diagnostics.residuals(make(PWCLS), df, **COLUMNS)
+    ax = plotting.plot_residuals(found, df, "place")
+    means = df.assign(r=found["residual"].to_numpy()).groupby(["study", "place"])["r"].mean()
+    assert_allclose(ax.containers[0][0].get_ydata().astype(float), means[1])
+
+
+def test_an_unknown_moderator(df):
+    with pytest.raises(ValueError, match=r"moderator='x2'.*Use one of 'x1'"):
+        plotting.plot_effect(fit(PWCLS, df), "x2")
+
+
+def test_without_matplotlib_the_error_names_the_extra(df, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r"skmrt\[plot\]"):
+        plotting.plot_forest(fit(PWCLS, df))
