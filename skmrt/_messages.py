@@ -13,8 +13,6 @@ import numpy as np
 from skmrt._typing import Array
 from skmrt.exceptions import SkmrtWarning
 
-_NOT_USERS = ("skmrt.", "functools")  # modules whose frames a warning should not point at
-
 # Context variables, because `warnings.catch_warnings` is not safe in the threads of a cluster.
 _logs: ContextVar[tuple[list[str], ...]] = ContextVar("logs", default=())
 _muted: ContextVar[bool] = ContextVar("muted", default=False)
@@ -32,7 +30,7 @@ def warn(message: str, category: type[SkmrtWarning]) -> None:
     if _muted.get():
         return
     level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(_NOT_USERS):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("skmrt."):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, category, stacklevel=level)
 

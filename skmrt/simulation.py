@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import effective_n_jobs
+from joblib import effective_n_jobs, parallel_config
 from joblib.parallel import get_active_backend
 from sklearn import clone
 from sklearn.utils.parallel import Parallel, delayed
@@ -74,7 +74,7 @@ def _replicate(
     estimators: list[Any], make_data: Callable[..., Any], seed: int, alpha: float
 ) -> list[_Fit]:
     # One thread, so that rounding does not depend on the number of workers.
-    with _threadpools().limit(limits=1), ExitStack() as stack:
+    with _threadpools().limit(limits=1), parallel_config("sequential"), ExitStack() as stack:
         arguments, coef = _draw(make_data, seed)
         source = cache(lambda: stack.enter_context(Source(**arguments)))
         fits = []

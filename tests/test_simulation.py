@@ -96,11 +96,15 @@ def test_a_simulation_and_a_search_on_a_dask_cluster():
 
     def search(n_jobs):
         with config_context(enable_metadata_routing=True):
-            found = GridSearchCV(make(PWCLS), grid, cv=GroupKFold(2), n_jobs=n_jobs, error_score="raise")
+            found = GridSearchCV(
+                make(PWCLS), grid, cv=GroupKFold(2), n_jobs=n_jobs, error_score="raise"
+            )
             return found.fit(**data.arguments).cv_results_["mean_test_score"]
 
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as cluster,
         Client(cluster),
         joblib.parallel_config("dask"),
         get_task_stream() as stream,

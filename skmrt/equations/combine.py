@@ -146,7 +146,9 @@ def combine(components: Mapping[str, Estimate], weights: str, cov_type: str) -> 
     return replace(found, estimate=estimate, components=components, weights=by_name)
 
 
-def _combine_standardised(components: Mapping[str, Estimate], weights: str, cov_type: str) -> Combination:
+def _combine_standardised(
+    components: Mapping[str, Estimate], weights: str, cov_type: str
+) -> Combination:
     estimates = list(components.values())
     first, identity = estimates[0], np.eye(len(estimates[0].coef))
     delta = _differences([estimate.coef for estimate in estimates])

@@ -12,11 +12,11 @@ are found by forward substitution. J_i is formed only within a block, a batch at
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
 
+from skmrt._lazy import lazy
 from skmrt._messages import listing, warn
 from skmrt._typing import Array
 from skmrt.equations.clusters import Clusters, Rows
@@ -147,7 +147,7 @@ class Block:
                 names += unknown.design.names_along(direction[part])
         return list(dict.fromkeys(names))
 
-    @cached_property
+    @lazy
     def influence(self) -> Influence:
         """Solve for the influence, given that of the earlier blocks."""
         sandwich, jackknife = self._right_hand_sides()

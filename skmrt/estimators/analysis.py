@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, TypeVar
 
 import joblib
 import numpy as np
 
+from skmrt._lazy import lazy
 from skmrt._messages import listing, logged_warnings, note, warn
 from skmrt.equations.clusters import Clusters
 from skmrt.equations.design import orthonormalise
@@ -84,7 +85,7 @@ class Analysis:
     def _learned_from(self, learner: Any, terms: Terms) -> tuple[Any, ...]:
         return learner, terms, repr(self.f_r.encoder.state), self.spec.cv
 
-    @cached_property
+    @lazy
     def f_r(self) -> Columns:
         """The moderators. Their levels, knots and centres are those of the target population."""
         terms, trial = self.spec.moderators, self.trial
@@ -104,7 +105,7 @@ class Analysis:
         _refuse_collinear(columns, "moderators")
         return columns
 
-    @cached_property
+    @lazy
     def f_s(self) -> Columns:
         """The shared moderators. Joining R's terms may add redundant columns, which are dropped."""
         columns = self._columns(self.spec.shared)
@@ -112,7 +113,7 @@ class Analysis:
             _refuse_collinear(self._columns(self.spec.stated_shared), "shared_moderators")
         return columns
 
-    @cached_property
+    @lazy
     def g(self) -> Columns:
         """The controls."""
         return self._columns(self.spec.controls)
@@ -126,18 +127,18 @@ class Analysis:
         fit = partial(fit_centring, self.trial, self.clusters, name, value)
         return self._once("centring", [value], fit)
 
-    @cached_property
+    @lazy
     def r_level(self) -> Level:
         """f_r and p_r."""
         return Level(self.f_r, self._centring("p_r", self.spec.p_r))
 
-    @cached_property
+    @lazy
     def s_level(self) -> Level:
         """f_s and p_s."""
         name = "p_r" if self.spec.p_s is self.spec.p_r else "p_s"
         return Level(self.f_s, self._centring(name, self.spec.p_s))
 
-    @cached_property
+    @lazy
     def p_h(self) -> Probabilities:
         """The probability of treatment, given or estimated."""
         trial, model = self.trial, self.spec.propensity_model
@@ -159,7 +160,7 @@ class Analysis:
         fit = partial(fit_propensity, trial, self.clusters, model, self.g, self.fitter)
         return self._once("p_h", self._learned_from(model, self.spec.controls), fit)
 
-    @cached_property
+    @lazy
     def m(self) -> ArmMeans | None:
         """The arms' mean outcomes, if a cross-fitted nuisance calls for orthogonal equations."""
         learner = self.spec.outcome_model
@@ -172,7 +173,7 @@ class Analysis:
         inputs = (*self._learned_from(learner, self.spec.controls), self.spec.controls_by_study)
         return self._once("m", inputs, fit)
 
-    @cached_property
+    @lazy
     def tilts(self) -> dict[int, Tilt]:
         """The tilt of each external study."""
         self.require_external("Tilting")

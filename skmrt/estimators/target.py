@@ -98,7 +98,9 @@ class Target:
             for t in np.unique(other.study):
                 their = np.flatnonzero(other.study == t)
                 same_rows = _close(self.sums[own].sum(0), other.sums[their].sum(0))[:4].all()
-                if same_rows and {ours[i] for i in own} != {theirs[i] for i in their}:
+                if same_rows and not (
+                    {ours[i] for i in own} <= set(theirs) or {theirs[i] for i in their} <= set(ours)
+                ):
                     return (
                         f"participants: the rows of study {ours[own[0]][0]!r} stand under other "
                         "`groups` or `study` labels, so they would count as independent"

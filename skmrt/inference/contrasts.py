@@ -1,5 +1,6 @@
 """Read linear combinations of the coefficients, from matrices or text."""
 
+import ast
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,8 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
-from formulaic.utils.constraints import LinearConstraints
 
 from skmrt._messages import listing, suggestion
 from skmrt._typing import Array
@@ -46,6 +45,26 @@ def _position(name: Any, names: Sequence[str]) -> int:
     return names.index(name)
 
 
+def _linear(node: ast.expr, size: int) -> Array:
+    """Return the weights of b0, b1, ... in an expression, and last its constant."""
+    match node:
+        case ast.Name(name):
+            return np.eye(size + 1)[int(name[1:])]
+        case ast.Constant(float(number)):
+            return number * np.eye(size + 1)[-1]
+        case ast.UnaryOp(sign, operand):
+            return _linear(operand, size) * (-1 if isinstance(sign, ast.USub) else 1)
+        case ast.BinOp(first, operator, second):
+            left, right = _linear(first, size), _linear(second, size)
+            if isinstance(operator, ast.Add | ast.Sub):
+                return left + right if isinstance(operator, ast.Add) else left - right
+            if isinstance(operator, ast.Mult) and not (left[:-1].any() and right[:-1].any()):
+                return left * right[-1] if left[:-1].any() else left[-1] * right
+            if isinstance(operator, ast.Div) and right[-1] and not right[:-1].any():
+                return left / right[-1]
+    raise SyntaxError("not linear")
+
+
 def _from_text(text: str, names: Sequence[str]) -> Contrasts:
     """Replace each name by an alias, so that no name is ever parsed."""
     known = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
@@ -54,20 +73,21 @@ def _from_text(text: str, names: Sequence[str]) -> Contrasts:
 
     def alias(match: re.Match[str]) -> str:
         if match[3]:
-            return np.format_float_positional(float(match[3]), trim="-")
+            return match[3] + ("." if match[3].isdigit() else "")
         return f"b{_position(match[1] or match[2] or match[4], names)}"
 
-    aliased = re.sub(token, alias, text)
-    parts = [re.sub(r"(^|[=(])\s*([-+])", r"\g<1>0\2", part) for part in aliased.split(",")]
-    try:
-        parsed = LinearConstraints.from_spec(parts, [f"b{j}" for j in range(len(names))])
-    except (FormulaicError, RuntimeError, ArithmeticError, TypeError, ValueError):
-        raise ValueError(
-            f"L={text!r} is not a linear combination of the coefficients. "
-            f"Write it like '{names[0]} + 10*{names[-1]}' or '{names[-1]} = 0'."
-        ) from None
-    matrix = np.array(parsed.constraint_matrix, dtype=float)
-    constants = np.array(parsed.constraint_values, dtype=float)
+    rows = []
+    for part in re.sub(token, alias, text).split(","):
+        left, *right = re.split("==?", part, maxsplit=1)
+        try:
+            sides = [ast.parse(side.strip(), mode="eval").body for side in (left, *right, "0.")]
+            rows.append(_linear(sides[0], len(names)) - _linear(sides[1], len(names)))
+        except (SyntaxError, ValueError):
+            raise ValueError(
+                f"L={text!r} is not a linear combination of the coefficients. "
+                f"Write it like '{names[0]} + 10*{names[-1]}' or '{names[-1]} = 0'."
+            ) from None
+    matrix, constants = np.array(rows)[:, :-1], -np.array(rows)[:, -1]
     labels = [text] if len(matrix) == 1 else _labels(matrix, constants, names)
     return Contrasts(matrix, constants, labels)
 

@@ -3,12 +3,12 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skmrt._lazy import lazy
 from skmrt._messages import count_rows, listing, plain, suggestion, warn
 from skmrt._typing import Array
 from skmrt.exceptions import AvailabilityWarning, MissingGroupsWarning
@@ -62,8 +62,9 @@ class Source:
     ) -> None:
         self.X = X
         self.table = table = X if isinstance(X, Table) else Table(X)
-        if table.n_rows == 0:
-            raise ValueError("X has no rows. Check the filter or the file that it came from.")
+        if table.n_rows < 2:
+            found = "1 sample (one row)" if table.n_rows else "no rows"
+            raise ValueError(f"X has {found}. Check the filter or the file that it came from.")
         self.arguments = {
             "y": y, "A": A, "study": study, "groups": groups, "p_h": p_h,
             "availability": availability,
@@ -93,7 +94,7 @@ class Source:
             trial.cache.clear()
         self._trials.clear()
 
-    @cached_property
+    @lazy
     def features(self) -> list[str]:
         """The columns of X that no argument names."""
         p_h = self.p_h.values() if isinstance(self.p_h, Mapping) else [self.p_h]
@@ -124,17 +125,17 @@ class Source:
             trial.features.get(name, as_category)
         return trial
 
-    @cached_property
+    @lazy
     def _available(self) -> Array:
         if self.availability is None:
             return np.ones(self.table.n_rows, dtype=np.int8)
         return read_yes_no(self.availability)
 
-    @cached_property
+    @lazy
     def _treatments(self) -> Labels:
         return read_labels(self.A.values)
 
-    @cached_property
+    @lazy
     def _study_labels(self) -> Labels:
         if self.study is None:
             return Labels(np.zeros(self.table.n_rows, np.intp), np.array([ONLY_STUDY], object))
@@ -142,7 +143,7 @@ class Source:
         self._require_labels(labels, self.study.label, "study")
         return labels
 
-    @cached_property
+    @lazy
     def _ids(self) -> Labels:
         groups, index = self.groups, self.table.index
         if groups is None and isinstance(index, pd.MultiIndex):

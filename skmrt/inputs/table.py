@@ -94,7 +94,7 @@ class Table:
         if count == 0:
             raise ValueError(
                 f"{argument} names {name!r}, which is not a column of X."
-                f"{suggestion(name, self.names)} The columns are {listing(self.names, 20)}."
+                f"{suggestion(name, self.names)} The columns are {listing(self.names, 20) or 'none'}."
             )
 
     def column(self, name: str) -> Column:

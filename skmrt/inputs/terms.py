@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import pandas as pd
@@ -15,6 +15,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
+from skmrt._lazy import lazy
 from skmrt.inputs.table import Table
 
 MOST_COLUMNS = 2000
@@ -112,7 +113,7 @@ class Terms:
         """Whether the first column is constant."""
         return self.terms[0].degree == 0
 
-    @cached_property
+    @lazy
     def factors(self) -> dict[Factor, FactorFacts]:
         """The distinct factors."""
         return {factor: facts(factor) for term in self.terms for factor in term.factors}

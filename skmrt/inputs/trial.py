@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skmrt._lazy import lazy
 from skmrt._typing import Array
 from skmrt.inputs.table import Table
 from skmrt.inputs.treatment import Arms
@@ -72,19 +72,19 @@ class Trial:
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
-    @cached_property
+    @lazy
     def spans(self) -> list[slice]:
         """The rows of each study."""
         sizes = np.bincount(self.participant_study, self.lengths, len(self.studies)).astype(int)
         ends = np.cumsum(sizes)
         return [slice(int(end - size), int(end)) for size, end in zip(sizes, ends, strict=True)]
 
-    @cached_property
+    @lazy
     def study(self) -> Array:
         """The study of each row."""
         return np.repeat(self.participant_study, self.lengths)
 
-    @cached_property
+    @lazy
     def received(self) -> Array:
         """The indicators 1{A = k}, as (arms, rows)."""
         return (self.arm == np.arange(len(self.arms.labels))[:, None]).astype(float)
@@ -97,12 +97,12 @@ class Trial:
         """Add up one value per row."""
         return np.add.reduceat(values, np.cumsum(self.lengths) - self.lengths)
 
-    @cached_property
+    @lazy
     def label_order(self) -> Array:
         """The participants in the order that users see: by study, then by id."""
         return np.argsort(self.participant_study * len(self.ids) + self.participant_code)
 
-    @cached_property
+    @lazy
     def participants(self) -> pd.MultiIndex:
         """The (study, id) pairs, in `label_order`."""
         return pd.MultiIndex(

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -12,6 +11,7 @@ import pandas as pd
 from sklearn import clone, config_context
 from sklearn.utils.parallel import Parallel, delayed
 
+from skmrt._lazy import lazy
 from skmrt._typing import Array
 from skmrt.exceptions import EstimationError
 from skmrt.inputs.trial import Trial
@@ -151,7 +151,7 @@ class CrossFitter:
     cv: Any
     n_jobs: int | None
 
-    @cached_property
+    @lazy
     def folds(self) -> Folds:
         """The folds, made only if a learner needs them."""
         return make_folds(self.trial, self.cv)

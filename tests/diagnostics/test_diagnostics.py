@@ -7,7 +7,16 @@ from sklearn.frozen import FrozenEstimator
 from skmrt import EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS, MetaEstimator
 from skmrt.datasets import make_binary_mrt, make_mrt
 from skmrt.diagnostics import overlap, residuals, sensitivity, shared_effects_test
-from tests.support import COLUMNS, TILT, arm_columns, columns_for, fit, make, polynomial, small_trial
+from tests.support import (
+    COLUMNS,
+    TILT,
+    arm_columns,
+    columns_for,
+    fit,
+    make,
+    polynomial,
+    small_trial,
+)
 
 
 @pytest.mark.parametrize(("method", "single"), [(PWCLS, WCLS), (PEMEE, EMEE)])
@@ -40,7 +49,9 @@ def test_shared_effects_finds_the_term_that_differs():
 
 def test_a_meta_estimator_stands_for_the_member_that_pools(df):
     meta = MetaEstimator([("own", make(WCLS)), ("pooled", make(PWCLS))])
-    assert shared_effects_test(meta, df, **COLUMNS) == shared_effects_test(make(PWCLS), df, **COLUMNS)
+    assert shared_effects_test(meta, df, **COLUMNS) == shared_effects_test(
+        make(PWCLS), df, **COLUMNS
+    )
 
 
 @pytest.mark.parametrize("tool", [shared_effects_test, overlap, sensitivity])
@@ -55,10 +66,17 @@ def test_overlap_by_hand(df):
     inside, outside = df.query("study == 1"), df.query("study == 0")
     p = smf.logit("study ~ x1 + x2", df).fit(disp=0).predict(outside)
     w = p / (1 - p) / np.mean(p / (1 - p))
-    assert_allclose(report.weights.loc[outside.index, ["participant", "weight"]], np.c_[outside["user_id"], w])
-    assert_allclose(report.table.loc[0, ["effective_size", "largest_weight"]].astype(float), [w.sum() ** 2 / (w @ w), w.max()])
+    assert_allclose(
+        report.weights.loc[outside.index, ["participant", "weight"]], np.c_[outside["user_id"], w]
+    )
+    assert_allclose(
+        report.table.loc[0, ["effective_size", "largest_weight"]].astype(float),
+        [w.sum() ** 2 / (w @ w), w.max()],
+    )
     assert list(report.largest_weights.index) == list(w.nlargest(5).index)
-    a, b = ((d["x1"] - inside["x1"].mean()) * (d["x2"] - inside["x2"].mean()) for d in (inside, outside))
+    a, b = (
+        (d["x1"] - inside["x1"].mean()) * (d["x2"] - inside["x2"].mean()) for d in (inside, outside)
+    )
     gaps = np.array([b.mean(), np.average(b, weights=w)]) - a.mean()
     found = report.balance.loc[(0, "x1 × x2"), ["before", "after"]].astype(float)
     assert_allclose(found, gaps / np.sqrt((np.var(a) + np.var(b)) / 2))
@@ -85,7 +103,10 @@ def test_overlap_with_categories_or_nothing_to_balance(df, shared, n_terms):
 @pytest.mark.parametrize("method", [PWCLS, PETWCLS, PEMEE])
 def test_sensitivity_refits_on_shifted_outcomes(method):
     data = make_binary_mrt(100, 200, random_state=0)
-    report, treated = sensitivity(make(method), **data.arguments, alpha=0.1), data.A * (1 - data.study)
+    report, treated = (
+        sensitivity(make(method), **data.arguments, alpha=0.1),
+        data.A * (1 - data.study),
+    )
 
     def refit(shift):
         y = data.y * np.exp(-shift * treated) if method is PEMEE else data.y - shift * treated
@@ -126,5 +147,7 @@ def test_residuals_show_what_the_s_model_lacks():
     found = residuals(model, frame, **COLUMNS)
     assert list(found.index.get_level_values("participant")) == list(frame["user_id"])
     assert_allclose(found.sum(axis=1), 1 + 2 * frame["x1"] - 3 * frame["x2"], atol=15)
-    assert np.polyfit(frame["x2"], found.sum(axis=1) - 2 * frame["x1"], 1)[0] == pytest.approx(-3, abs=0.05)
+    assert np.polyfit(frame["x2"], found.sum(axis=1).to_numpy() - 2 * frame["x1"], 1)[
+        0
+    ] == pytest.approx(-3, abs=0.05)
     assert found["residual"].mean() == pytest.approx(0, abs=1e-9)

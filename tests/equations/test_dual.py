@@ -17,5 +17,9 @@ def test_partials_equal_central_differences(function):
     (a, b), h = np.random.default_rng(0).normal(size=(2, 20)), 1e-6
     found = function(Dual(a, {"a": 1.0}), Dual(b, {"b": 1.0}))
     assert_allclose(found.value, function(a, b))
-    assert_allclose(found.partials["a"], (function(a + h, b) - function(a - h, b)) / 2 / h, atol=1e-7)
-    assert_allclose(found.partials["b"], (function(a, b + h) - function(a, b - h)) / 2 / h, atol=1e-7)
+    assert_allclose(
+        found.partials["a"], (function(a + h, b) - function(a - h, b)) / 2 / h, atol=1e-7
+    )
+    assert_allclose(
+        found.partials["b"], (function(a, b + h) - function(a, b - h)) / 2 / h, atol=1e-7
+    )

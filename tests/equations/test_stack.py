@@ -173,7 +173,11 @@ def test_orthogonal_equations(cov_type, n_arms):
         for k in range(n_arms)
     ]
     for k, z in enumerate(designs):
-        stack.add(f"m{k}", 5, lambda t, k=k, z=z: z * (stack.a[:, k] * (stack.y - z @ t[f"m{k}"]))[:, None])
+        stack.add(
+            f"m{k}",
+            5,
+            lambda t, k=k, z=z: z * (stack.a[:, k] * (stack.y - z @ t[f"m{k}"]))[:, None],
+        )
 
     def pseudo(t):
         m = np.column_stack([z @ t[f"m{k}"] for k, z in enumerate(designs)])

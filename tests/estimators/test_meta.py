@@ -23,7 +23,10 @@ def test_equals_the_papers_formula_on_one_stacked_system(df):
     stack, inside = Stack(df), df["study"].to_numpy(float)
     f_r, f_s, g = stack.design("x1"), stack.design("x1", "x2"), stack.design("x1", "x2", "x3")
     known = np.c_[1 - df["p_h"], df["p_h"]]
-    own, p = stack.probabilities("own", stack.design(), inside), stack.probabilities("p", stack.design())
+    own, p = (
+        stack.probabilities("own", stack.design(), inside),
+        stack.probabilities("p", stack.design()),
+    )
     stack.wcls("w", g, f_r, own, lambda t: known, lambda t: inside)
     tau, _ = stack.wcls("s", g, f_s, p, lambda t: known, lambda t: 1)
     stack.project("r", f_r, p, tau, lambda t: inside)
@@ -41,7 +44,9 @@ def test_equals_the_papers_formula_on_one_stacked_system(df):
     assert_allclose(model.cov_, cov, rtol=1e-8)
     assert_allclose(np.hstack(list(model.weights_.values())), weights, atol=1e-8)
     test, statistic = model.agreement_test_, misfit @ precision @ misfit
-    assert_allclose([test.statistic, test.df, test.pvalue], [statistic, 4, stats.chi2.sf(statistic, 4)])
+    assert_allclose(
+        [test.statistic, test.df, test.pvalue], [statistic, 4, stats.chi2.sf(statistic, 4)]
+    )
 
 
 @pytest.mark.parametrize("cov_type", ["sandwich", "jackknife"])
@@ -80,7 +85,9 @@ def test_fitted_and_frozen_members_are_matched_by_participant(df):
 
 def test_members_may_order_their_terms_differently(df):
     pairs = [("x1 + smoker", other) for other in ("x1 + smoker", "smoker + x1")]
-    assert_same(*(fit(meta(make(WCLS, moderators=a), make(PWCLS, moderators=b)), df) for a, b in pairs))
+    assert_same(
+        *(fit(meta(make(WCLS, moderators=a), make(PWCLS, moderators=b)), df) for a, b in pairs)
+    )
 
 
 def test_members_may_drop_different_rows(df):
@@ -99,7 +106,10 @@ def test_relative_risks_combine_with_each_other(df):
     [
         (lambda d: fit(EMEE, d), "scale: a difference against a log relative risk"),
         (lambda d: fit(PWCLS, d, y="event"), "outcome: 'y' against 'event'"),
-        (lambda d: fit(PWCLS, d.assign(y=d["y"] + d["a"] * (d.index < 9))), "outcome: other values"),
+        (
+            lambda d: fit(PWCLS, d.assign(y=d["y"] + d["a"] * (d.index < 9))),
+            "outcome: other values",
+        ),
         (lambda d: fit(make(PWCLS, moderators="x2"), d), "moderators: 'Intercept', 'x1' against"),
         (lambda d: fit(make(PWCLS, internal=0), d), "internal study: 1 against 0"),
         (lambda d: fit(make(PWCLS, cov_type="sandwich"), d), "cov_type: 'jackknife' against"),

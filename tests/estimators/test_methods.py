@@ -10,7 +10,17 @@ from numpy.testing import assert_allclose
 
 from skmrt import AWCLS, DRWCLS, ETWCLS, PETWCLS, PWCLS, WCLS, MetaEstimator
 from skmrt.datasets import make_mrt
-from tests.support import ADDITIVE, METHODS, POOLING, arm_columns, assert_same, fit, make, polynomial, small_trial
+from tests.support import (
+    ADDITIVE,
+    METHODS,
+    POOLING,
+    arm_columns,
+    assert_same,
+    fit,
+    make,
+    polynomial,
+    small_trial,
+)
 
 
 def z_scores(model, truth):
@@ -44,7 +54,9 @@ def test_zeros_of_gamma_by_term_or_column(df):
 
     found = gamma({"place": "x1", "x2": ["Intercept", "x1"]})
     shares = df.query("study == 1")["place"].value_counts(normalize=True)
-    assert_allclose(found, [[1, 0, 0, shares["other"], shares["work"]], [0, 1, 0, 0, 0]], atol=1e-12)
+    assert_allclose(
+        found, [[1, 0, 0, shares["other"], shares["work"]], [0, 1, 0, 0, 0]], atol=1e-12
+    )
     assert np.count_nonzero(gamma({"place[T.work]": ["x1"]})[1]) == 3
 
 
@@ -56,7 +68,9 @@ def test_a_log_link_equals_poisson_regression(df):
     own = df.query("study == 1")
     glm = sm.GLM(own["count"], sm.add_constant(own["x1"]), sm.families.Poisson()).fit()
     assert_allclose(model.gamma_[:, 2], glm.params, rtol=1e-8)
-    assert_allclose(model.predict(own), np.c_[np.ones(len(own)), own["x1"], glm.mu] @ model.shared_coef_)
+    assert_allclose(
+        model.predict(own), np.c_[np.ones(len(own)), own["x1"], glm.mu] @ model.shared_coef_
+    )
 
 
 @pytest.mark.parametrize(
@@ -127,18 +141,24 @@ def test_an_observational_study_beside_a_randomized_one(method):
     model = fit(make(method, shared_moderators="x1", controls="x1", propensity_model="x3"), frame)
     assert z_scores(model, data.coef).max() < 3.5
     assert "estimated in study 0 by logistic regression on x3" in str(model.summary())
-    confounded = fit(make(method, shared_moderators="x1", controls="x1", propensity_model="1"), frame)
+    confounded = fit(
+        make(method, shared_moderators="x1", controls="x1", propensity_model="1"), frame
+    )
     assert z_scores(confounded, data.coef)[0] > 6
 
 
 def test_p_h_defaults_to_one_constant_per_study(df):
     share = df.groupby("study")["a"].transform("mean").to_numpy()
-    assert_allclose(fit(PETWCLS, df, p_h=None).components_["projected"].coef_, fit(PWCLS, df, p_h=share).coef_)
+    assert_allclose(
+        fit(PETWCLS, df, p_h=None).components_["projected"].coef_, fit(PWCLS, df, p_h=share).coef_
+    )
 
 
 def test_p_s_follows_p_r(df):
     assert_same(fit(make(PWCLS, p_r=0.3), df), fit(make(PWCLS, p_r={0: 0.7, 1: 0.3}, p_s=0.3), df))
-    assert not np.allclose(fit(make(PWCLS, p_r=0.3), df).coef_, fit(make(PWCLS, p_r=0.3, p_s=0.6), df).coef_)
+    assert not np.allclose(
+        fit(make(PWCLS, p_r=0.3), df).coef_, fit(make(PWCLS, p_r=0.3, p_s=0.6), df).coef_
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -89,7 +89,9 @@ def test_single_estimates_on_the_papers_example(huch, name):
 
 
 @pytest.mark.parametrize(("method", "cov_type", "weights", "coef", "stderr", "atol"), COMBINED)
-def test_combined_estimates_on_the_papers_example(huch, method, cov_type, weights, coef, stderr, atol):
+def test_combined_estimates_on_the_papers_example(
+    huch, method, cov_type, weights, coef, stderr, atol
+):
     check(on_huch(method, huch, cov_type, weights=weights), coef, stderr, atol)
 
 
@@ -138,7 +140,9 @@ def test_heartsteps_emee(heartsteps, cov_type, stderr):
 def test_heartsteps_as_two_studies(heartsteps, method, coef, stderr):
     shared = {} if method is WCLS else {"shared_moderators": "day + location"}
     y = heartsteps["log_steps30"] > 0 if method is PEMEE else "log_steps30"
-    check(method(**TWO_STUDIES, **shared).fit(heartsteps, y, study="age_group", **STEPS), coef, stderr)
+    check(
+        method(**TWO_STUDIES, **shared).fit(heartsteps, y, study="age_group", **STEPS), coef, stderr
+    )
 
 
 def test_heartsteps_shared_effects(heartsteps):

@@ -17,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_html_repr
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from skmrt import DRWCLS, EMEE, ETWCLS, PEMEE, PWCLS, WCLS, MetaEstimator
+from skmrt import DRWCLS, EMEE, ETWCLS, PWCLS, WCLS, MetaEstimator
 from skmrt.datasets import make_mrt
 from skmrt.exceptions import LabelWarning
 from tests.support import METHODS, TILT, assert_same, columns_for, fit, make, polynomial
@@ -63,7 +63,9 @@ def test_score_of_a_saturated_relative_risk_model(df):
 
 def test_score_of_a_meta_estimator_is_its_members_mean(df):
     model = fit(clone(EVERY[-1]), df)
-    assert model.score(df, "y") == pytest.approx(np.mean([m.score(df, "y") for m in model.estimators_]))
+    assert model.score(df, "y") == pytest.approx(
+        np.mean([m.score(df, "y") for m in model.estimators_])
+    )
 
 
 def test_score_leaves_out_levels_that_fit_did_not_see(df):
@@ -151,7 +153,7 @@ class SuppliesTrial:
         if y is not None and self.__class__.__name__.endswith("EMEE"):
             y = np.asarray(y)
             y = np.abs(y) + 1 if y.dtype.kind in "fi" else y
-        return y, {"A": np.arange(n) % 2, "study": np.arange(n) // 2 % 2, "p_h": 0.5}
+        return y, {"A": np.arange(n) % 2, "study": 1 - np.arange(n) // 2 % 2, "p_h": 0.5}
 
     def fit(self, X, y):
         y, trial = self._trial(X, y)
@@ -166,12 +168,15 @@ def checkable(method):
     name = f"Checked{method.__name__}"
     globals()[name] = cls = type(name, (SuppliesTrial, method), {})  # so that it pickles
     if method is MetaEstimator:
-        return cls([("own", WCLS(controls="1")), ("pooled", PWCLS("1", "1", controls="1"))])
-    formulas = {"controls": "1"} | ({} if method in (WCLS, EMEE) else {"shared_moderators": "1"})
-    return cls(**formulas)
+        return cls([("own", WCLS()), ("pooled", PWCLS("1", "1"))], weights="equal")
+    model = cls("1", *([] if method in (WCLS, EMEE) else ["1"]))
+    return model.set_params(weights="equal") if hasattr(model, "weights") else model
 
 
-EXPECTED_FAILURES = {}
+EXPECTED_FAILURES = {
+    "check_estimators_empty_data_messages": "X needs no feature: the effect may be one constant",
+    "check_estimators_nan_inf": "predict reads only the moderators, so NaN elsewhere is allowed",
+}
 
 
 @pytest.mark.filterwarnings("ignore::skmrt.exceptions.SkmrtWarning")

@@ -30,7 +30,12 @@ def test_every_output_follows_cov_type_and_alpha(df, method, cov_type, alpha):
     assert_allclose(model.stderr_**2, np.diag(model.cov_))
     limits = np.array(stats.t.interval(1 - alpha, model.df_, model.coef_, model.stderr_)).T
     table = model.summary(alpha).table
-    for found in (model.conf_int(alpha), table, model.contrast(np.eye(2), alpha), compare({0: model}, alpha)):
+    for found in (
+        model.conf_int(alpha),
+        table,
+        model.contrast(np.eye(2), alpha),
+        compare({0: model}, alpha),
+    ):
         assert_allclose(found[["lower", "upper"]], limits)
     band = model.predict_interval({"x1": [0, 2]}, alpha)
     assert_allclose(band, model.contrast([[1, 0], [1, 2]], alpha)[band.columns])
@@ -68,7 +73,9 @@ def test_contrasts_take_any_coefficients_name():
     frame = small_trial(n_arms=3).rename(columns={"x2": "a - b"})
     model = fit(WCLS("bs(x1, df=3) + `a - b`", controls="1"), frame, p_h=arm_columns(3))
     assert_allclose(model.contrast(list(model.coef_names_))["estimate"], model.coef_)
-    assert model.contrast("2:a - b - 1:a - b")["estimate"].item() == pytest.approx(model.coef_[9] - model.coef_[4])
+    assert model.contrast("2:a - b - 1:a - b")["estimate"].item() == pytest.approx(
+        model.coef_[9] - model.coef_[4]
+    )
 
 
 def test_redundant_restrictions_count_once(df):
@@ -123,7 +130,9 @@ def test_a_simultaneous_band_is_wider_except_at_one_point(df):
 def test_predictions_with_three_arms():
     frame = small_trial(n_arms=3)
     model = fit(DRWCLS, frame, p_h=arm_columns(3))
-    assert_allclose(model.predict(frame), np.c_[np.ones(len(frame)), frame["x1"]] @ model.coef_.reshape(2, 2).T)
+    assert_allclose(
+        model.predict(frame), np.c_[np.ones(len(frame)), frame["x1"]] @ model.coef_.reshape(2, 2).T
+    )
     band = model.predict_interval({"x1": [0.0]})
     assert_allclose(band.loc[2].iloc[0], model.summary().table.loc["2:Intercept", band.columns])
 

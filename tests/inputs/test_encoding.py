@@ -26,7 +26,9 @@ def test_columns_are_formulaics_and_carry_over_to_new_rows(df, formula):
     assert list(encoder.names) == list(theirs.columns)
     assert terms.count_columns(encoder.levels) <= len(matrix)
     assert_allclose(matrix.T, theirs.to_numpy(float), atol=1e-12)
-    assert_allclose(encoder.transform(FeatureStore(table, np.array([7, 2]))), matrix[:, [7, 2]], atol=1e-12)
+    assert_allclose(
+        encoder.transform(FeatureStore(table, np.array([7, 2]))), matrix[:, [7, 2]], atol=1e-12
+    )
 
 
 def test_formulas_do_not_see_the_callers_variables(df):

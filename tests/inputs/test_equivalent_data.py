@@ -60,7 +60,11 @@ def test_forms_of_the_frame(df, model, form):
 
 
 def test_float32(df):
-    assert_same(fit(pet(), df.astype(dict.fromkeys(["x1", "x2", "y", "p_h"], "float32"))), fit(pet(), df), 1e-4)
+    assert_same(
+        fit(pet(), df.astype(dict.fromkeys(["x1", "x2", "y", "p_h"], "float32"))),
+        fit(pet(), df),
+        1e-4,
+    )
 
 
 @pytest.mark.parametrize(
@@ -92,7 +96,10 @@ def test_default_formulas_are_the_unnamed_columns(df):
     assert_same(fit(PETWCLS("x1"), features), fit(PETWCLS("x1", every, controls=every), df))
 
 
-@pytest.mark.parametrize("labels", [("b", "a"), (2.5, 7.0), ((1, "x"), (0, "y")), ("new", 3), pd.to_datetime(["2020", "2019"])])
+@pytest.mark.parametrize(
+    "labels",
+    [("b", "a"), (2.5, 7.0), ((1, "x"), (0, "y")), ("new", 3), pd.to_datetime(["2020", "2019"])],
+)
 def test_study_labels_of_any_type(df, labels):
     other = df.assign(study=[labels[1 - s] for s in df["study"]])
     model = fit(pet(internal=labels[0]), other)
@@ -115,7 +122,9 @@ def test_anything_goes_on_unavailable_rows(df, model, coding):
 @pytest.mark.parametrize("column", ["outcome", "x3", "a", "p_h"])
 def test_dropping_equals_removing_beforehand(df, method, column):
     gone = (np.arange(len(df)) % 11 == 0) | (df["user_id"] == 2)
-    other = df.assign(**{c: df[c].mask(gone) for c in (["y", "event"] if column == "outcome" else [column])})
+    other = df.assign(
+        **{c: df[c].mask(gone) for c in (["y", "event"] if column == "outcome" else [column])}
+    )
     model = fit(make(method, missing="drop"), other)
     assert_same(model, fit(method, df[~gone]))
     data = model.summary().tables["Data"]
@@ -123,11 +132,15 @@ def test_dropping_equals_removing_beforehand(df, method, column):
     assert data.loc[1, "participants"] == 19
 
 
-@pytest.mark.parametrize("name", ["step count", "steps.pre", "âge", "a+b", "$a_b$", "<b>x</b>", "1st", "class"])
+@pytest.mark.parametrize(
+    "name", ["step count", "steps.pre", "âge", "a+b", "$a_b$", "<b>x</b>", "1st", "class"]
+)
 def test_awkward_column_names(df, name):
     other, expected = df.rename(columns={"x1": name}), fit(pet(), df)
     for formula in ([name], f"`{name}`", f"~ `{name}`", name):
-        model = fit(pet(moderators=formula, shared_moderators=["x2", "place"], controls=["x3"]), other)
+        model = fit(
+            pet(moderators=formula, shared_moderators=["x2", "place"], controls=["x3"]), other
+        )
         assert_same(model, expected)
         assert list(model.coef_names_) == ["Intercept", name]
     quoted = "Q('class')" if name == "class" else f"`{name}`"
@@ -138,7 +151,9 @@ def test_awkward_column_names(df, name):
 def test_arms_as_words_or_from_one(df):
     expected = fit(pet(), df)
     assert_same(fit(pet(reference=1), df.assign(a=df["a"] + 1)), expected)
-    assert_same(fit(pet(reference="none"), df.assign(a=np.where(df["a"], "alert", "none"))), expected)
+    assert_same(
+        fit(pet(reference="none"), df.assign(a=np.where(df["a"], "alert", "none"))), expected
+    )
 
 
 def test_probabilities_by_arm_as_a_mapping_frame_or_array():

@@ -162,10 +162,14 @@ def test_a_level_that_an_external_study_lacks(df, method, column):
         fit(make(method, shared_moderators=f"x1 + {column}"), df)
 
 
-@pytest.mark.parametrize("controls", ["C(row)", "name", "C(user_id):C(third):place", "bs(x1, df=50):bs(x2, df=50)"])
+@pytest.mark.parametrize(
+    "controls", ["C(row)", "name", "C(user_id):C(third):place", "bs(x1, df=50):bs(x2, df=50)"]
+)
 def test_a_wide_design_is_refused_before_it_is_built(controls):
     frame = small_trial(200, 200)
-    frame = frame.assign(row=frame.index, third=frame.index % 3, name=[f"n{i}" for i in frame.index])
+    frame = frame.assign(
+        row=frame.index, third=frame.index % 3, name=[f"n{i}" for i in frame.index]
+    )
     tracemalloc.start()
     with pytest.raises(ValueError, match=r"controls would have [\d,]+ columns, more than .* 2,000"):
         fit(make(WCLS, pooled=True, controls=controls), frame)
@@ -178,7 +182,10 @@ def test_a_wide_design_is_refused_before_it_is_built(controls):
 @pytest.mark.parametrize(
     ("X", "message"),
     [
-        ({"x1": [0], "place": ["hom"]}, r"'place' has the level 'hom', unseen.*Did you mean 'home'"),
+        (
+            {"x1": [0], "place": ["hom"]},
+            r"'place' has the level 'hom', unseen.*Did you mean 'home'",
+        ),
         ({"x1": [np.nan], "place": ["home"]}, r"'x1' is missing"),
         ({"x1": [0]}, r"moderators names 'place', which is not a column"),
         ({"x1": ["low"], "place": ["home"]}, r"'x1' held numbers"),

@@ -15,13 +15,19 @@ def test_treated_while_unavailable(df):
 
 @pytest.mark.parametrize("column", ["place", "user_id", "study"])
 def test_labels_that_differ_in_case_or_spaces(df, column):
-    df = df.assign(user_id="u" + df["user_id"].astype(str), study=df["study"].map({0: "old", 1: "new"}))
-    df[column] = df[column].mask((df.index % 2 == 0) & (df["study"] == "old"), df[column].str.upper() + " ")
+    df = df.assign(
+        user_id="u" + df["user_id"].astype(str), study=df["study"].map({0: "old", 1: "new"})
+    )
+    df[column] = df[column].mask(
+        (df.index % 2 == 0) & (df["study"] == "old"), df[column].str.upper() + " "
+    )
     with pytest.warns(exceptions.LabelWarning, match=f"'{column}'.*differ only in case"):
         fit(make(PWCLS, controls="place", internal="new"), df)
 
 
-@pytest.mark.parametrize("wrong", [lambda d: 1 - d["p_h"], lambda d: d["p_h"].where(d["a"] == 1, 1 - d["p_h"])])
+@pytest.mark.parametrize(
+    "wrong", [lambda d: 1 - d["p_h"], lambda d: d["p_h"].where(d["a"] == 1, 1 - d["p_h"])]
+)
 def test_p_h_that_the_treatments_contradict(wrong):
     frame = small_trial(60, 60)
     with pytest.warns(exceptions.ProbabilityWarning, match="contradict p_h"):

@@ -1,3 +1,6 @@
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,7 +10,13 @@ from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression, LogisticRegressionCV, Ridge
-from sklearn.model_selection import GridSearchCV, GroupKFold, GroupShuffleSplit, KFold, LeaveOneGroupOut
+from sklearn.model_selection import (
+    GridSearchCV,
+    GroupKFold,
+    GroupShuffleSplit,
+    KFold,
+    LeaveOneGroupOut,
+)
 from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
@@ -62,7 +71,9 @@ def test_folds_are_balanced_by_study_and_depend_on_ids_alone(df):
     folds = fit(model, df).folds_
     sizes = folds.groupby("study").value_counts().groupby("study")
     assert (sizes.max() - sizes.min()).max() <= 1
-    assert fit(model, df.groupby("user_id").head(4).assign(y=lambda d: -d["y"])).folds_.equals(folds)
+    assert fit(model, df.groupby("user_id").head(4).assign(y=lambda d: -d["y"])).folds_.equals(
+        folds
+    )
 
 
 @pytest.mark.parametrize(
@@ -100,7 +111,9 @@ def test_a_logistic_pipeline_equals_its_formula(n_arms):
     keep = make_column_transformer(("drop", ["x1"]), remainder=StandardScaler())
     propensity = make_pipeline(keep, LogisticRegression(C=1e300))
     learned = make(PETWCLS, density_ratio_model=tilt, propensity_model=propensity)
-    formulas = make(PETWCLS, density_ratio_model="x1*x2 + I(x1**2) + I(x2**2)", propensity_model="x2 + x3")
+    formulas = make(
+        PETWCLS, density_ratio_model="x1*x2 + I(x1**2) + I(x2**2)", propensity_model="x2 + x3"
+    )
     assert_same(fit(learned, frame, p_h=None), fit(formulas, frame, p_h=None))
     assert len(learned.propensity_model_) == 1
     assert not hasattr(learned, "folds_")
@@ -125,7 +138,9 @@ def test_other_logistic_models_are_cross_fitted(learner):
 def test_extreme_probabilities_are_bounded_and_counted(df, argument):
     rows = len(df) if argument == "propensity_model" else (df["study"] == 0).sum()
     with pytest.warns(BoundedProbabilityWarning, match=f"{argument}.* on {rows} rows"):
-        model = fit(make(DRWCLS, **{argument: DecisionTreeClassifier(random_state=0)}), df, p_h=None)
+        model = fit(
+            make(DRWCLS, **{argument: DecisionTreeClassifier(random_state=0)}), df, p_h=None
+        )
     assert np.isfinite(model.stderr_).all()
 
 
@@ -133,9 +148,16 @@ def test_extreme_probabilities_are_bounded_and_counted(df, argument):
 def test_neither_workers_nor_row_order_matter(n_arms):
     frame = small_trial(n_arms=n_arms)
     tree = DecisionTreeRegressor(max_depth=3, random_state=0)
-    model = make(PETWCLS, outcome_model=tree, propensity_model=DummyClassifier(), density_ratio_model=GaussianNB())
+    model = make(
+        PETWCLS,
+        outcome_model=tree,
+        propensity_model=DummyClassifier(),
+        density_ratio_model=GaussianNB(),
+    )
     shuffled = frame.sample(frac=1, random_state=0)
-    assert_same(fit(clone(model).set_params(n_jobs=2), shuffled, p_h=None), fit(model, frame, p_h=None))
+    assert_same(
+        fit(clone(model).set_params(n_jobs=2), shuffled, p_h=None), fit(model, frame, p_h=None)
+    )
 
 
 @pytest.mark.parametrize("method", ADDITIVE)
@@ -165,7 +187,21 @@ def test_a_tree_that_memorises_its_rows_causes_no_bias():
 def test_boosted_p_h_and_density_ratio():
     data = make_mrt(100, 100, random_state=0)
     boosted = HistGradientBoostingClassifier(max_iter=30, max_depth=3)
-    model = make(PETWCLS, outcome_model=polynomial(3), propensity_model=boosted, density_ratio_model=boosted)
+    model = make(
+        PETWCLS, outcome_model=polynomial(3), propensity_model=boosted, density_ratio_model=boosted
+    )
     fit(model, data.frame, p_h=None)
     assert_allclose(model.coef_, data.coef, atol=3 * model.stderr_.max())
     assert model.stderr_.max() < 0.3
+
+
+def test_fits_in_two_threads_run_at_the_same_time(df):
+    meeting = threading.Barrier(2, timeout=20)
+
+    class Waits(DummyRegressor):
+        def fit(self, X, y):
+            meeting.wait()
+            return super().fit(X, y)
+
+    with ThreadPoolExecutor(2) as pool:
+        assert_same(*pool.map(lambda _: fit(make(PWCLS, outcome_model=Waits()), df), range(2)))
