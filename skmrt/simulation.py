@@ -83,10 +83,10 @@ def _replicate(
             try:
                 with logged_warnings(mute=True):
                     if isinstance(model, EffectEstimator):
-                        model._fit(source())
+                        model._fit_with_others(source())
                     else:
                         model.fit(**arguments)
-            except (ValueError, ArithmeticError) as error:
+            except Exception as error:  # a learner may raise anything; all are reported
                 fits.append(_Fit(error=f"{type(error).__name__}: {error}"))
                 continue
             model = final_estimator(model)

@@ -30,13 +30,19 @@ PLOTS = {
     "forest": lambda m, d, n, ax: plotting.plot_forest(m, ax=ax),
     "forest of methods": lambda m, d, n, ax: plotting.plot_forest({n: m}, "Intercept", ax=ax),
     "influence": lambda m, d, n, ax: plotting.plot_influence(m, n, ax=ax),
-    "overlap": lambda m, d, n, ax: plotting.plot_overlap(diagnostics.overlap(m, d, **COLUMNS), ax=ax),
-    "balance": lambda m, d, n, ax: plotting.plot_balance(diagnostics.overlap(m, d, **COLUMNS), ax=ax),
+    "overlap": lambda m, d, n, ax: plotting.plot_overlap(
+        diagnostics.overlap(m, d, **COLUMNS), ax=ax
+    ),
+    "balance": lambda m, d, n, ax: plotting.plot_balance(
+        diagnostics.overlap(m, d, **COLUMNS), ax=ax
+    ),
     "sensitivity": lambda m, d, n, ax: plotting.plot_sensitivity(
         diagnostics.sensitivity(m, d, **COLUMNS, shifts=[-1, 1]), n, ax=ax
     ),
-    "residuals": lambda m, d, n, ax: plotting.plot_residuals(diagnostics.residuals(m, d, **COLUMNS), d, n, ax=ax),
-}  # fmt: skip
+    "residuals": lambda m, d, n, ax: plotting.plot_residuals(
+        diagnostics.residuals(m, d, **COLUMNS), d, n, ax=ax
+    ),
+}
 
 
 @pytest.mark.parametrize("name", ["<b>x</b>", "$a_b$", "_x"])

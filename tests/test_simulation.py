@@ -58,7 +58,11 @@ def test_failed_fits_are_counted_and_reported():
         spoilt.append(random_state % 2)
         return data | {"A": data.A * (data.study | (1 - spoilt[-1]))}
 
-    models = {"own": make(WCLS), "pooled": make(PWCLS), "never": WCLS("absent")}
+    class Broken(WCLS):
+        def fit(self, X, **arguments):
+            raise RuntimeError("a subclass's own fit is the one that runs")
+
+    models = {"own": make(WCLS), "pooled": make(PWCLS), "never": Broken()}
     with pytest.warns(FailedFitWarning) as caught:
         table = evaluate(models, make_data, 10, random_state=0, progress=False)
     assert 0 < sum(spoilt) < 10

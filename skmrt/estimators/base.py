@@ -105,6 +105,12 @@ class EffectEstimator(BaseEstimator):
             state["feature_names_in_"] = np.array(table.names, dtype=object)
         return self._keep(state, log)
 
+    def _fit_with_others(self, source: Source) -> Self:
+        """Share the work on `source`, unless a subclass has a `fit` of its own."""
+        if type(self).fit is EffectEstimator.fit:
+            return self._fit(source)
+        return self.fit(source.X, **source.arguments)
+
     def _keep(self, state: Mapping[str, Any], warnings: Iterable[str]) -> Self:
         """Become fitted, all at once."""
         public = {**state["_result"].attributes(), "warnings_": list(dict.fromkeys(warnings))}

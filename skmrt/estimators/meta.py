@@ -148,7 +148,9 @@ class MetaEstimator(EffectEstimator):
         members = {}
         for name, member in self._members().items():
             frozen = isinstance(member, FrozenEstimator)
-            members[name] = _as_fitted(name, member) if frozen else clone(member)._fit(source)
+            members[name] = (
+                _as_fitted(name, member) if frozen else clone(member)._fit_with_others(source)
+            )
             note(members[name].warnings_)
         return self._combine(members)
 
@@ -160,7 +162,11 @@ class MetaEstimator(EffectEstimator):
                     f"The members {a!r} and {b!r} differ in {difference}. Only estimates of one "
                     "target can be combined: fit them alike, or leave one out."
                 )
-        target, estimates = _align(results)
+        target, places = _join([result.target for result in results.values()])
+        estimates = {
+            name: _aligned(results[name], target, own)
+            for name, own in zip(results, places, strict=True)
+        }
         combination = combine(estimates, self.weights, target.cov_type)
         df = {name: result.inference.df for name, result in results.items()}
         result = Result(
@@ -184,40 +190,40 @@ def _as_fitted(name: str, member: Any) -> EffectEstimator:
     return copy.copy(inner)
 
 
-def _align(results: Mapping[str, Result]) -> tuple[Target, dict[str, Estimate]]:
-    """Put the members' influence on all participants, with zeros for those that one did not use."""
-    targets = [result.target for result in results.values()]
+def _join(targets: Sequence[Target]) -> tuple[Target, list[Any]]:
+    """Return the target with all of the members' participants, and where each member's are."""
+    if all(target.participants is targets[0].participants for target in targets):
+        return targets[0], [slice(None)] * len(targets)
     internal = next((t.internal for t in targets if t.internal is not None), None)
     sums: dict[tuple[Any, Any], Array] = {}
     for target in sorted(targets, key=lambda target: -len(target.sums)):
         for key, row in zip(target.keys(internal), target.sums, strict=True):
             sums.setdefault(key, row)
-    place = {key: i for i, key in enumerate(sums)}
-    studies, ids = (pd.Index(level, tupleize_cols=False) for level in zip(*sums, strict=True))
-    (study_codes, studies), (id_codes, ids) = studies.factorize(), ids.factorize()
-    participants = pd.MultiIndex(
-        [studies, ids], [study_codes, id_codes], names=["study", "participant"]
+    codes, levels = zip(
+        *(pd.Index(level, tupleize_cols=False).factorize() for level in zip(*sums, strict=True)),
+        strict=True,
     )
     joint = replace(
         targets[0],
         internal=internal,
-        participants=participants,
+        participants=pd.MultiIndex(levels, codes, names=["study", "participant"]),
         sums=np.array(list(sums.values())),
         complete=all(target.complete for target in targets),
     )
+    place = {key: i for i, key in enumerate(sums)}
+    return joint, [[place[key] for key in target.keys(internal)] for target in targets]
 
-    def aligned(result: Result) -> Estimate:
-        rows = [place[key] for key in result.target.keys(internal)]
 
-        def widen(phi: Array) -> Array:
-            wide = np.zeros((len(place), phi.shape[1]))
-            wide[rows] = phi
-            return wide
+def _aligned(result: Result, joint: Target, places: Any) -> Estimate:
+    """Put a member's influence on all participants, with zeros for those that it did not use."""
 
-        estimate = result.estimate.select([result.inference.names.index(n) for n in joint.names()])
-        return Estimate(estimate.coef, estimate.influence.map(widen))
+    def widen(phi: Array) -> Array:
+        wide = np.zeros((len(joint.sums), phi.shape[1]))
+        wide[places] = phi
+        return wide
 
-    return joint, {name: aligned(result) for name, result in results.items()}
+    estimate = result.estimate.select([result.inference.names.index(n) for n in joint.names()])
+    return Estimate(estimate.coef, estimate.influence.map(widen))
 
 
 def _describe(results: Mapping[str, Result], weights: str) -> Description:

@@ -88,6 +88,8 @@ class Target:
             return f"moderators: {listing(ours.names)} against {listing(theirs.names)}"
         if ours.levels != theirs.levels or not _same_state(ours.state, theirs.state):
             return "moderators: the same terms, but with other levels, knots or centres"
+        if self.participants is other.participants:  # fitted together, to the same rows
+            return None
         return self._difference_in_data(other)
 
     def _difference_in_data(self, other: "Target") -> str | None:

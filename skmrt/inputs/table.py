@@ -92,9 +92,10 @@ class Table:
                 "Rename or drop all but one."
             )
         if count == 0:
+            columns = listing(self.names, 20) or "none"
             raise ValueError(
                 f"{argument} names {name!r}, which is not a column of X."
-                f"{suggestion(name, self.names)} The columns are {listing(self.names, 20) or 'none'}."
+                f"{suggestion(name, self.names)} The columns are {columns}."
             )
 
     def column(self, name: str) -> Column:

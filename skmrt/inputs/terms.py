@@ -171,8 +171,8 @@ def _parse_text(text: str, argument: str) -> tuple[Term, ...]:
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(
             f"{argument}={text!r} is not a valid formula: {str(error).splitlines()[0]} Write it "
-            "like 'day + location', with backticks around a name such as `step count`; inside "
-            "a call, write a name that Python reserves as Q('class')."
+            "like 'day + location', with backticks around a name such as `step count`. A "
+            "name that Python reserves, such as `class`, cannot stand inside a call."
         ) from None
     if not isinstance(formula, SimpleFormula):
         raise ValueError(

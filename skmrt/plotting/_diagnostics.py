@@ -48,9 +48,8 @@ def plot_overlap(report: Overlap, *, ax: "Axes | None" = None) -> "Axes":
         The axes.
     """
     _require("report", report, Overlap, "skmrt.diagnostics.overlap")
-    ax = labelled_axes(
-        ax, "Weight of an external row (mean 1; below 0.01 shown at 0.01)", "Share of rows"
-    )
+    floor = "; smaller ones shown at 0.01" * bool(report.weights["weight"].min() < 0.01)
+    ax = labelled_axes(ax, f"Weight of an external row (mean 1{floor})", "Share of rows")
     weights = report.weights["weight"].clip(lower=0.01)
     edges = np.geomspace(weights.min() / 1.1, weights.max() * 1.1, 41)
     handles: dict[str, Any] = {}
@@ -62,7 +61,6 @@ def plot_overlap(report: Overlap, *, ax: "Axes | None" = None) -> "Axes":
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter("{x:g}" if edges[-1] < 10 * edges[0] else "")
     ax.axvline(1, **RULE)
-    ax.margins(y=0.3)
     add_legend(ax, handles, "Effective rows")
     return ax
 
@@ -139,7 +137,7 @@ def plot_sensitivity(
     handles: dict[str, Any] = {f"estimate and {100 * (1 - report.alpha):g}% interval": (band, line)}
     for side, style in (("below", "--"), ("above", ":")):
         if not np.isnan(shift := tipping[f"shift_{side}"]):
-            label = f"{tipping[f'becomes_{side}']} {side} {shift:.3g}"
+            label = f"turns {tipping[f'becomes_{side}']} at {shift:.3g}"
             handles[label] = ax.axvline(shift, color=COLOURS[1], linestyle=style)
     ax.axhline(0, **RULE)
     ax.axvline(0, **RULE)

@@ -159,7 +159,7 @@ def plot_forest(
     ax.axvline(0, **RULE)
     rows_from_top(ax, methods)
     if len(terms) > 1:
-        add_legend(ax, handles)
+        add_legend(ax, handles, "Term")
     return ax
 
 

@@ -1,6 +1,7 @@
 """What the plots have in common: colours, and users' text shown as typed."""
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -37,8 +38,14 @@ def styles() -> Iterator[tuple[str, str, str]]:
 
 
 def add_legend(ax: "Axes", handles: Mapping[str, Any], title: str | None = None) -> None:
-    """Add a legend. Labels are set afterwards, since matplotlib hides one that begins with _."""
-    legend = ax.legend(list(handles.values()), ["-"] * len(handles), title=title, frameon=False)
+    """Add a legend. One with a title goes above the data, in room that is made for it."""
+    place: dict[str, Any] = {}
+    if title is not None:
+        (low, high), n_rows = ax.get_ylim(), 1 + math.ceil(len(handles) / 3)
+        ax.set_ylim(low, high + 0.1 * n_rows * (high - low))
+        place = {"loc": "upper right", "ncols": 3, "title": title}
+    # Labels are set afterwards, since matplotlib hides one that begins with an underscore.
+    legend = ax.legend(list(handles.values()), ["-"] * len(handles), frameon=False, **place)
     for text, label in zip(legend.get_texts(), handles, strict=True):
         text.set(text=label, **AS_TYPED)
     legend.get_title().set(**AS_TYPED)

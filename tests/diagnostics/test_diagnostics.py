@@ -116,9 +116,8 @@ def test_sensitivity_refits_on_shifted_outcomes(method):
     assert_allclose(report.table.loc[first].drop(columns="conclusion"), refit(first))
     tipping = report.tipping_points.loc["Intercept"]
     assert tipping["conclusion"] == "positive"
-    if method is not PETWCLS or not np.isnan(tipping["shift_above"]):
-        assert refit(tipping["shift_above"]).loc["Intercept", "lower"] == pytest.approx(0, abs=1e-8)
-        assert tipping["becomes_above"] == "inconclusive"
+    assert refit(tipping["shift_above"]).loc["Intercept", "lower"] == pytest.approx(0, abs=1e-8)
+    assert tipping["becomes_above"] == "inconclusive"
     assert np.isnan(tipping["shift_below"])
 
 

@@ -50,11 +50,14 @@ def test_a_logistic_learner_is_stacked(method, df):
         (lambda d: d["event"] * d["a"], "no events in arm 0 where study is 1"),
         (lambda d: d["event"] * (1 - d["a"]), "no events in arm 1 where study is 1"),
         (lambda d: 0, "no events in arm 0"),
-        (lambda d: d["event"].mask((d["place"] == "work") & (d["a"] == 1), 0), "arm 1 where column 'place' is 'work'"),
+        (
+            lambda d: d["event"].mask((d["place"] == "work") & (d["a"] == 1), 0),
+            "arm 1 where column 'place' is 'work'",
+        ),
         (lambda d: d["event"] * d["smoker"], "did not converge.*'smoker'.*no events"),
         (lambda d: d["event"] - 1, "is negative in"),
     ],
-)  # fmt: skip
+)
 def test_outcomes_with_no_relative_risk(method, df, event, message):
     with pytest.raises(ValueError, match=message):
         fit(make(method, moderators="place", controls="smoker"), df.assign(event=event(df)))

@@ -96,13 +96,21 @@ def test_pipeline_and_cross_validate(df, model):
     [
         (GridSearchCV, make(PWCLS), {"outcome_model": [DummyRegressor(), None, polynomial(3)]}),
         (RandomizedSearchCV, make(PWCLS), {"outcome_model": [DummyRegressor(), polynomial(3)]}),
-        (GridSearchCV, make(PWCLS, outcome_model=polynomial(1)), {"outcome_model__polynomialfeatures__degree": [1, 2, 3]}),
+        (
+            GridSearchCV,
+            make(PWCLS, outcome_model=polynomial(1)),
+            {"outcome_model__polynomialfeatures__degree": [1, 2, 3]},
+        ),
         (GridSearchCV, Pipeline([("m", make(PWCLS))]), {"m__outcome_model": [None, polynomial(3)]}),
         (GridSearchCV, EVERY[-1], {"pooled__outcome_model": [None, polynomial(3)]}),
         (GridSearchCV, make(ETWCLS), {"density_ratio_model": ["1", DummyClassifier(), TILT]}),
-        (GridSearchCV, make(PWCLS, outcome_model=polynomial(3)), {"propensity_model": [DummyClassifier(), LogisticRegression()]}),
+        (
+            GridSearchCV,
+            make(PWCLS, outcome_model=polynomial(3)),
+            {"propensity_model": [DummyClassifier(), LogisticRegression()]},
+        ),
     ],
-)  # fmt: skip
+)
 def test_searches_find_the_true_model(search, model, grid):
     """The last candidate is the true one."""
     data = make_mrt(150, 150, random_state=0)

@@ -19,7 +19,10 @@ def put(column, value):
 
 
 DATA = [
-    (put("y", np.nan), r"y \(column 'y'\) is missing \(NaN\) in 1 row \(at position 3\).*missing='drop'"),
+    (
+        put("y", np.nan),
+        r"y \(column 'y'\) is missing \(NaN\) in 1 row \(at position 3\).*missing='drop'",
+    ),
     (put("y", np.inf), r"'y'\) is infinite.*Correct"),
     (put("x3", np.nan), r"'x3' is missing.*missing='drop'"),
     (put("x2", -np.inf), r"'x2' is infinite"),
@@ -34,24 +37,33 @@ DATA = [
     (put("user_id", " "), r"'user_id'\) is missing"),
     (put("study", np.nan), r"study \(column 'study'\) is missing.*needs its study"),
     (put("x3", "n/a"), r"'x3' holds text where numbers are expected, such as 'n/a'.*to_numeric"),
-    (lambda d: d.assign(x3=d["x3"].map(lambda v: f"{v:.2f}".replace(".", ","))), r"'x3' holds text.*decimal=','"),
+    (
+        lambda d: d.assign(x3=d["x3"].map(lambda v: f"{v:.2f}".replace(".", ","))),
+        r"'x3' holds text.*decimal=','",
+    ),
     (lambda d: d.assign(y=d["y"].astype(str)), r"'y'\) holds text"),
     (lambda d: d.assign(x3=pd.Timestamp("2020")), r"'x3' holds dates.*Convert"),
     (lambda d: d.assign(a=d["a"] + 1), r"'a'\) has the arms 1, 2.*reference=1"),
     (lambda d: d.assign(a=np.where(d["a"], "sent", "none")), r"arms 'none', 'sent'.*reference="),
     (lambda d: d.assign(a=d["a"] * d["study"]), r"Study 0 has one arm only"),
     (lambda d: d.assign(a=1), r"one arm only"),
-    (lambda d: d.assign(study=d["study"].map({0: "old", 1: "new"})), r"labels 'new', 'old'.*internal="),
+    (
+        lambda d: d.assign(study=d["study"].map({0: "old", 1: "new"})),
+        r"labels 'new', 'old'.*internal=",
+    ),
     (lambda d: d.assign(study=0), r"internal study 1 has no available row"),
     (lambda d: d.assign(user_id=1), r"has 1 participant.*`groups`"),
     (lambda d: d.assign(x1=2.0), r"In moderators, 'x1' is constant or collinear.*Remove"),
     (lambda d: d.assign(x1=d["x1"] * (1 - d["study"])), r"'x1'.*constant or collinear"),
-    (lambda d: d.assign(x2=3 * d["x1"] + 1), r"In shared_moderators, 'x2' is constant or collinear"),
+    (
+        lambda d: d.assign(x2=3 * d["x1"] + 1),
+        r"In shared_moderators, 'x2' is constant or collinear",
+    ),
     (lambda d: d.assign(x3=d["y"]), r"'x3' is the outcome"),
     (lambda d: d.assign(x3=1 - d["a"]), r"'x3' is the treatment"),
     (lambda d: pd.concat([d, d[["x1"]]], axis=1), r"2 columns of that name"),
     (lambda d: d.iloc[:0], r"no rows"),
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize(("change", "message"), DATA)
@@ -107,14 +119,17 @@ ARGUMENTS = [
     (lambda d: {"y": "yy"}, r"y names 'yy'.*Did you mean 'y'"),
     (lambda d: {"groups": "userid"}, r"groups names 'userid'.*Did you mean 'user_id'"),
     (lambda d: {"A": d["a"].to_numpy()[1:]}, r"A has length \d+ but X has \d+ rows"),
-    (lambda d: {"y": d["y"].sample(frac=1, random_state=0)}, r"y is a Series.*another order.*Reindex"),
+    (
+        lambda d: {"y": d["y"].sample(frac=1, random_state=0)},
+        r"y is a Series.*another order.*Reindex",
+    ),
     (lambda d: {"p_h": 60}, r"p_h is 60.*0.6"),
     (lambda d: {"p_h": "60%"}, r"p_h is '60%'.*0.6"),
     (lambda d: {"p_h": 1.0}, r"strictly between"),
     (lambda d: {"availability": "place"}, r"'place'\) holds 'home'.*0/1"),
     (lambda d: {"availability": np.zeros(len(d))}, r"No row is available"),
     (lambda d: {"study": None}, r"needs an external study"),
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize(("arguments", "message"), ARGUMENTS)
