@@ -13,7 +13,7 @@ from skmrt._messages import listing, logged_warnings, note, warn
 from skmrt.equations.clusters import Clusters
 from skmrt.equations.design import orthonormalise
 from skmrt.estimators.specification import Specification
-from skmrt.exceptions import EstimationError, UnusedModelWarning
+from skmrt.exceptions import EstimationError, FewParticipantsWarning, UnusedModelWarning
 from skmrt.inputs.encoding import encode
 from skmrt.inputs.source import Source
 from skmrt.inputs.terms import Terms, parse
@@ -45,7 +45,9 @@ def _identity(value: Any) -> Any:
 
 
 def _refuse_collinear(columns: Columns, argument: str) -> None:
-    if dropped := columns.design.dropped:
+    encoder = columns.encoder  # beside an intercept, a category of one level has no column at all
+    constant = [name for name, levels in encoder.levels.items() if len(levels) == 1]
+    if dropped := columns.design.dropped or (constant if encoder.terms.has_intercept else ()):
         raise EstimationError(
             f"In {argument}, {listing(dropped)} is constant or collinear with the columns before "
             "it on the rows in use, so its effect cannot be estimated. Remove the term."
@@ -207,12 +209,19 @@ class Analysis:
             )
 
     def require_participants(self, studies: Sequence[int]) -> None:
-        """Raise where a study that must stand alone has no variation between participants."""
-        counts = np.bincount(self.trial.participant_study)[list(studies)]
-        if counts.sum() < 2:
+        """Check that the rows of an equation have participants enough for a covariance."""
+        count = np.bincount(self.trial.participant_study)[list(studies)].sum()
+        size = self.f_r.design.rank * (len(self.trial.arms.labels) - 1)
+        if count < 2:
             raise EstimationError(
                 f"Study {self.trial.studies[studies[0]]!r} has 1 participant, but standard errors "
                 "come from the differences between participants. Check `groups` and `study`."
+            )
+        if count <= size:
+            warn(
+                f"There are only {count} participants in {self.name(studies)} for {size} effect "
+                "coefficients, so some standard errors are too small. Use fewer moderators.",
+                FewParticipantsWarning,
             )
 
     def name(self, studies: Sequence[int]) -> str:

@@ -159,7 +159,8 @@ class EffectEstimator(BaseEstimator):
         table = Table(X, self._columns_in)
         if table.has_names or table.n_columns == len(self._columns_in):
             return table
-        if not hasattr(self, "feature_names_in_") and set((table := Table(X)).names) == needed:
+        table = Table(X)
+        if set(table.names) == needed and not (needed and hasattr(self, "feature_names_in_")):
             return table
         raise ValueError(
             f"X has {table.n_columns} features, but {type(self).__name__} is expecting "

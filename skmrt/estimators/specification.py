@@ -10,6 +10,7 @@ from sklearn.base import is_classifier
 
 from skmrt._messages import listing
 from skmrt.equations.combine import WEIGHTS
+from skmrt.exceptions import EstimationError
 from skmrt.inputs import checks
 from skmrt.inputs.options import check_choice, check_flag
 from skmrt.inputs.source import Selection, Source
@@ -67,6 +68,11 @@ class Specification:
             if is_named or column.name in self.default_features:
                 raise self._leak(str(column.name), role, argument)
         trial = source.trial(self.selection, variables)
+        if trial.y.min() == trial.y.max():
+            raise EstimationError(
+                f"{source.y.label} is {trial.y[0]:g} on every row in use. With no events or "
+                "variation there is no effect to estimate: check the outcome."
+            )
         for name, as_category in variables.items():
             feature = trial.features.get(name, as_category)
             if checks.copies_outcome(feature, trial):

@@ -33,7 +33,7 @@ def satterthwaite_df(phi: Array, study: Array) -> float:
         own = white[study == s]
         part = own.T @ own
         spread += (np.sum(part * part) + np.trace(part) ** 2) / max(len(own) - p, 1)
-    return round(p * (p + 1) / spread, 9) if p else 1.0
+    return round(float(p * (p + 1) / spread), 9) if p else 1.0
 
 
 def cautious_df(phi: Array, study: Array, n_weights: int) -> float:

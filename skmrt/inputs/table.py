@@ -64,8 +64,8 @@ class Table:
             X = _as_array(X)
             if X.ndim != 2:
                 raise ValueError(
-                    f"X has {X.ndim} dimensions, not 2. Pass a data frame, or Reshape your data "
-                    "to one row per decision point."
+                    f"X has {X.ndim} dimensions, not 2. Reshape your data to one row per decision "
+                    "point, or pass a data frame."
                 )
         self._data = X
         self.n_rows: int = X.shape[0]

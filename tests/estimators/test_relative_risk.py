@@ -49,7 +49,7 @@ def test_a_logistic_learner_is_stacked(method, df):
     [
         (lambda d: d["event"] * d["a"], "no events in arm 0 where study is 1"),
         (lambda d: d["event"] * (1 - d["a"]), "no events in arm 1 where study is 1"),
-        (lambda d: 0, "no events in arm 0"),
+        (lambda d: 0, "0 on every row in use. With no events"),
         (
             lambda d: d["event"].mask((d["place"] == "work") & (d["a"] == 1), 0),
             "arm 1 where column 'place' is 'work'",

@@ -127,6 +127,11 @@ def test_a_simultaneous_band_is_wider_except_at_one_point(df):
     assert_allclose(model.predict_interval(df[5:6], simultaneous=True), pointwise[:1])
 
 
+def test_a_marginal_effect_needs_no_column(df):
+    model = fit(make(PWCLS, moderators="1"), df)
+    assert_allclose(model.predict(df[[]]), np.full(len(df), model.coef_[0]))
+
+
 def test_predictions_with_three_arms():
     frame = small_trial(n_arms=3)
     model = fit(DRWCLS, frame, p_h=arm_columns(3))

@@ -52,7 +52,7 @@ DATA = [
         r"labels 'new', 'old'.*internal=",
     ),
     (lambda d: d.assign(study=0), r"internal study 1 has no available row"),
-    (lambda d: d.assign(user_id=1), r"has 1 participant.*`groups`"),
+    (lambda d: d.assign(user_id=d["user_id"].clip(lower=20)), r"has 1 participant.*`groups`"),
     (lambda d: d.assign(x1=2.0), r"In moderators, 'x1' is constant or collinear.*Remove"),
     (lambda d: d.assign(x1=d["x1"] * (1 - d["study"])), r"'x1'.*constant or collinear"),
     (
@@ -62,6 +62,8 @@ DATA = [
     (lambda d: d.assign(x3=d["y"]), r"'x3' is the outcome"),
     (lambda d: d.assign(x3=1 - d["a"]), r"'x3' is the treatment"),
     (lambda d: pd.concat([d, d[["x1"]]], axis=1), r"2 columns of that name"),
+    (lambda d: d.assign(x1="a"), r"In moderators, 'x1' is constant"),
+    (lambda d: d.assign(y=2), r"'y'\) is 2 on every row"),
     (lambda d: d.iloc[:0], r"no rows"),
 ]
 

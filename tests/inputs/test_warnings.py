@@ -73,6 +73,11 @@ def test_no_degrees_of_freedom_left():
         assert fit(WCLS, small_trial(5, 5)).df_ == 1
 
 
+def test_a_tilted_study_with_too_few_participants():
+    with pytest.warns(exceptions.FewParticipantsWarning, match="only 2 participants in study 0"):
+        fit(ETWCLS, small_trial(20, 2))
+
+
 def test_extrapolating_a_spline(df):
     model = fit(make(WCLS, moderators="bs(x1, df=3)"), df)
     with pytest.warns(exceptions.ExtrapolationWarning, match="'x1' is outside the fitted range"):
