@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from skmrt._messages import logged_warnings
 from skmrt._typing import Array
 from skmrt.estimators.result import Result
+from skmrt.estimators.scoring import Scorer
 from skmrt.inference.summary import Summary
 from skmrt.inference.testing import TestResult
 from skmrt.inputs.options import check_flag
@@ -30,6 +31,7 @@ class EffectEstimator(BaseEstimator):
     __metadata_request__score: ClassVar = {**_METADATA, "sample_weight": None}
 
     _result: Result
+    _scorer: Scorer
     _columns_in: list[str]
     coef_: Array
     stderr_: Array

@@ -91,7 +91,7 @@ class Method(EffectEstimator):
         }
 
     def _score(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:
-        return vars(self)["_scorer"](table, y, arguments)
+        return self._scorer(table, y, arguments)
 
 
 @estimator
