@@ -19,18 +19,17 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
+from _report import OWN, SHARED, TILTED
 
 from skmrt import DRWCLS, PETWCLS, PWCLS, WCLS
 from skmrt.datasets import make_mrt
 from skmrt.exceptions import OverlapWarning
 
-TILT = "bs(x1, df=3, degree=2) * bs(x2, df=3, degree=2)"
-COMMON = {"moderators": "x1", "controls": "x1 + x2 + x3"}
 MODELS = {
-    "WCLS(pooled=True)": WCLS(**COMMON, pooled=True),
-    "PWCLS": PWCLS(**COMMON, shared_moderators="x1 + x2"),
-    "DRWCLS": DRWCLS(**COMMON, shared_moderators="x1 + x2", density_ratio_model=TILT),
-    "PETWCLS": PETWCLS(**COMMON, shared_moderators="x1 + x2", density_ratio_model=TILT),
+    "WCLS(pooled=True)": WCLS(**OWN, pooled=True),
+    "PWCLS": PWCLS(**SHARED),
+    "DRWCLS": DRWCLS(**TILTED),
+    "PETWCLS": PETWCLS(**TILTED),
 }
 BY_HAND = "y ~ x1 + x2 + x3 + centred + centred:x1"
 SIZES = {16_000: 41, 1_600_000: 5}  # rows, and rounds of timing

@@ -11,7 +11,7 @@ import pandas as pd
 from skmrt._typing import Array
 from skmrt.diagnostics._members import methods_of
 from skmrt.estimators.analysis import Analysis
-from skmrt.inference.summary import Summary
+from skmrt.inference.summary import ShownAsSummary, Summary
 from skmrt.inputs.source import Source
 from skmrt.inputs.terms import INTERCEPT
 from skmrt.nuisance.density_ratio import effective_size
@@ -21,7 +21,7 @@ _N_LARGEST = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Overlap:
+class Overlap(ShownAsSummary):
     """The result of `overlap`.
 
     Attributes
@@ -56,12 +56,6 @@ class Overlap:
         )
         notes = [note] if self.table["flagged"].any() else []
         return Summary("Overlap of the shared moderators", self.table, {}, tables, notes)
-
-    def __repr__(self) -> str:
-        return self._summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().as_html()
 
 
 def _moments(analysis: Analysis) -> Iterator[tuple[str, Array]]:

@@ -15,8 +15,9 @@ from sklearn.frozen import FrozenEstimator
 from skmrt._messages import logged_warnings
 from skmrt._typing import Array
 from skmrt.diagnostics._members import methods_of
+from skmrt.estimators.specification import specify
 from skmrt.inference.intervals import LOG_RELATIVE_RISK
-from skmrt.inference.summary import Summary
+from skmrt.inference.summary import ShownAsSummary, Summary
 from skmrt.inputs.options import check_alpha
 from skmrt.inputs.source import Source
 
@@ -27,7 +28,7 @@ Refit = Callable[[float], pd.DataFrame]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity:
+class Sensitivity(ShownAsSummary):
     """The result of `sensitivity`.
 
     Attributes
@@ -58,12 +59,6 @@ class Sensitivity:
         }
         tables = {"Tipping points (blank: none in the range)": self.tipping_points}
         return Summary("Sensitivity to an effect that is not shared", self.table, facts, tables)
-
-    def __repr__(self) -> str:
-        return self._summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self._summary().as_html()
 
 
 def _read_shifts(shifts: Any) -> Array:
@@ -154,7 +149,7 @@ def sensitivity(
         )
     with Source(X, y, A, study, groups, p_h, availability) as source:
         base = clone(estimator)._fit(source)
-        selections = [method._analyse(source).spec.selection for method in methods]
+        selections = [specify(method._parameters(), source).selection for method in methods]
         missing = "drop" if any(s.missing == "drop" for s in selections) else "raise"
         external = any(selection.external for selection in selections)
         with logged_warnings(mute=True):

@@ -8,17 +8,18 @@ import pandas as pd
 
 from skmrt._typing import Array
 from skmrt.diagnostics._members import methods_of
+from skmrt.equations.combine import covariance_root
 from skmrt.estimators.target import Target
 from skmrt.inference.degrees import satterthwaite_df
-from skmrt.inference.intervals import Inference, covariance_root
-from skmrt.inference.summary import Summary
+from skmrt.inference.intervals import Inference
+from skmrt.inference.summary import ShownAsSummary, Summary
 from skmrt.inference.testing import TestResult, wald_test
 from skmrt.inputs.options import check_alpha
 from skmrt.inputs.source import Source
 
 
 @dataclass(frozen=True, repr=False)
-class SharedEffectsTest(TestResult):
+class SharedEffectsTest(ShownAsSummary, TestResult):
     """The result of `shared_effects_test`.
 
     Attributes
@@ -44,14 +45,6 @@ class SharedEffectsTest(TestResult):
         )
         facts = {"All terms": TestResult.__str__(self)}
         return Summary("Test of shared effects", self.table, facts, tables, [note])
-
-    def __repr__(self) -> str:
-        return self._summary().as_text()
-
-    __str__ = __repr__
-
-    def _repr_html_(self) -> str:
-        return self._summary().as_html()
 
 
 def shared_effects_test(
@@ -100,10 +93,8 @@ def shared_effects_test(
         analysis = method._analyse(source, all_studies=True)
         analysis.require_external("shared_effects_test")
         trial, f_s, target = analysis.trial, analysis.f_s, Target.of(analysis, method._scale)
-        kept = np.tile(f_s.design.kept, len(trial.arms.labels) - 1)
         internal, *external = (
-            method._regress(analysis, analysis.s_level, [s]).estimate.select(kept)
-            for s in analysis.all_studies
+            method._regress(analysis, analysis.s_level, [s]).estimate for s in analysis.all_studies
         )
     delta = np.concatenate([other.coef - internal.coef for other in external])
     phi = np.hstack([o.phi(target.cov_type) - internal.phi(target.cov_type) for o in external])
@@ -111,8 +102,7 @@ def shared_effects_test(
     def df_of(columns: Array) -> float:
         return satterthwaite_df(phi[:, columns], trial.participant_study)
 
-    term_of = np.tile(f_s.encoder.term_of, len(trial.arms.labels) - 1)[kept]
-    term_of = np.tile(term_of, len(external))
+    term_of = np.resize(np.array(f_s.encoder.term_of)[f_s.design.kept], len(delta))
     overall, *by_term = (
         wald_test(delta[columns], phi[:, columns], df_of(columns))
         for columns in (np.ones(len(delta), bool), *(term_of == t for t in dict.fromkeys(term_of)))

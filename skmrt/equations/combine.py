@@ -72,12 +72,20 @@ class Combination:
         return replace(self, estimate=self.estimate.take(participants), components=components)
 
 
+def covariance_root(phi: Array) -> Array:
+    """Return R with R'R = φ'φ.
+
+    A variance taken as |R l|² keeps its digits where a moderator has a large offset; l'Σl does not.
+    """
+    return np.asarray(np.linalg.qr(phi, mode="r"))
+
+
 def whitener(phi: Array) -> Array:
     """Return T such that ``phi @ T`` has orthonormal columns, leaving out what has no variance.
 
     It works on phi, not on phi'phi, which would square the harm done by a column's offset.
     """
-    root = np.linalg.qr(phi, mode="r")
+    root = covariance_root(phi)
     scale = np.linalg.norm(root, axis=0)
     scale[scale == 0] = 1
     _, s, vt = np.linalg.svd(root / scale, full_matrices=False)
@@ -87,7 +95,7 @@ def whitener(phi: Array) -> Array:
 
 def _informative(differences: Array) -> Array:
     """Return the directions in which standardised first-order differences are not rounding."""
-    _, s, vt = np.linalg.svd(np.linalg.qr(differences, mode="r"), full_matrices=False)
+    _, s, vt = np.linalg.svd(covariance_root(differences), full_matrices=False)
     return vt[s > _NEGLIGIBLE].T / s[s > _NEGLIGIBLE]
 
 

@@ -97,6 +97,7 @@ class Analysis:
             recipe = Encoded(encoder, fill_unseen=True)
             return Columns(orthonormalise(recipe(trial), encoder.names), recipe)
 
+        # Plain numeric columns learn nothing from the rows, so one encoding of all rows serves.
         is_plain = not any(about.calls for about in terms.factors.values()) and all(
             isinstance(trial.features.get(*item), np.ndarray) for item in terms.variables.items()
         )

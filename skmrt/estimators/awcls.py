@@ -50,7 +50,7 @@ class AWCLS(Borrowing, AdditiveMethod):
     def _solve(self, analysis: Analysis) -> Solution:
         tau = self._shared_effect(analysis)
         columns = fit_gamma(analysis, self.gamma_zeros, self.links)
-        beta_s = tau.estimate.select(np.tile(analysis.f_s.design.kept, len(tau.unknowns)))
+        beta_s = tau.estimate
         is_linear = all(column.link == "identity" for column in columns)
         return Solution(
             apportion([column.projection for column in columns], beta_s),

@@ -30,8 +30,9 @@ class Effect:
 
     @property
     def estimate(self) -> Estimate:
-        """The coefficients, arm by arm, with their influence."""
-        return Estimate.of(self.unknowns)
+        """The coefficients, arm by arm, with their influence; none for a dropped column."""
+        kept = np.concatenate([beta.design.kept for beta in self.unknowns])
+        return Estimate.of(self.unknowns).select(kept)
 
 
 @dataclass(frozen=True, eq=False)

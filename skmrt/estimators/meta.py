@@ -92,19 +92,19 @@ class MetaEstimator(EffectEstimator):
         state |= {name: first[name] for name in inputs if name in first}
         return meta._keep(state, (w for member in members.values() for w in member.warnings_))
 
-    def _pairs(self) -> list[tuple[str, Any]] | None:
-        """Return `estimators` if it is well formed; `get_params` must work even if it is not."""
+    def _pairs(self) -> list[tuple[str, Any]]:
+        """Return `estimators`, or nothing if it is malformed: `get_params` must still work."""
         pairs = self.estimators
         is_list = isinstance(pairs, list | tuple)
         if is_list and all(
             isinstance(p, list | tuple) and len(p) == 2 and isinstance(p[0], str) for p in pairs
         ):
             return list(pairs)
-        return None
+        return []
 
     def _members(self) -> dict[str, Any]:
         check_options({"weights": self.weights})
-        pairs = self._pairs() or []
+        pairs = self._pairs()
         members = {name: member for name, member in pairs if member != "drop"}
         if not members:
             raise ValueError(
@@ -130,7 +130,7 @@ class MetaEstimator(EffectEstimator):
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the parameters; with `deep`, each member and its parameters too."""
         params = super().get_params(deep=False)
-        for name, member in (self._pairs() or []) if deep else []:
+        for name, member in self._pairs() if deep else []:
             params[name] = member
             if hasattr(member, "get_params") and not isinstance(member, type):
                 params |= {f"{name}__{key}": value for key, value in member.get_params().items()}
@@ -139,7 +139,7 @@ class MetaEstimator(EffectEstimator):
     def set_params(self, **params: Any) -> Self:
         """Set parameters, members by their names, and members' parameters as ``name__key``."""
         self.estimators = params.pop("estimators", self.estimators)
-        pairs = self._pairs() or []
+        pairs = self._pairs()
         if any(name in params for name, _ in pairs):
             self.estimators = [(name, params.pop(name, member)) for name, member in pairs]
         return super().set_params(**params)

@@ -85,7 +85,7 @@ class Method(EffectEstimator):
                 solution.estimate.take(order), target, description, solution.df, curve
             ),
             "_scorer": Scorer.of(analysis, solution.outcome.mean),
-            **_shared_effect(solution.shared, target),
+            **_shared_coefficients(solution.shared, target),
             **_learners(analysis, target),
             **solution.attributes,
         }
@@ -162,7 +162,7 @@ class Tilting(Borrowing, AdditiveMethod):
     weights: str = "optimal"
 
 
-def _shared_effect(shared: Regression | None, target: Target) -> dict[str, Array]:
+def _shared_coefficients(shared: Regression | None, target: Target) -> dict[str, Array]:
     if shared is None:
         return {}
     design = shared.unknowns[0].design

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmrt.equations.combine import Combination, Estimate
+from skmrt.equations.combine import Combination, Estimate, covariance_root
 from skmrt.estimators.blocks import Regression
 from skmrt.estimators.target import Target
 from skmrt.inference.curve import Curve, LinearShape, Shape
 from skmrt.inference.degrees import cautious_df, satterthwaite_df
-from skmrt.inference.intervals import LOG_RELATIVE_RISK, Inference, covariance_root
+from skmrt.inference.intervals import LOG_RELATIVE_RISK, Inference
 from skmrt.inference.summary import Summary
 from skmrt.inference.testing import chi_square_test
 

@@ -1,7 +1,7 @@
 """An estimator's parameters, checked and read against the columns of X."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
@@ -174,9 +174,9 @@ def specify(parameters: Mapping[str, Any], source: Source) -> Specification:
     if get("p_s") is not None:
         p_s = _centring("p_s", get("p_s"), shared, "shared_moderators", table)
     pooled = bool(get("pooled"))
-    selection = Selection(get("internal"), get("reference"), parameters["missing"], borrows)
+    external = borrows or pooled
     return Specification(
-        selection=replace(selection, external=True) if pooled else selection,
+        selection=Selection(get("internal"), get("reference"), parameters["missing"], external),
         moderators=moderators,
         shared=shared,
         stated_shared=stated_shared,

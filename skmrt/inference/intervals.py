@@ -21,14 +21,6 @@ def t_quantile(df: float, alpha: float) -> float:
     return -float(special.stdtrit(df, check_alpha(alpha) / 2))
 
 
-def covariance_root(phi: Array) -> Array:
-    """Return R with R'R = φ'φ.
-
-    A variance taken as |R l|² keeps its digits where a moderator has a large offset; l'Σl does not.
-    """
-    return np.asarray(np.linalg.qr(phi, mode="r"))
-
-
 @dataclass(frozen=True, eq=False)
 class Inference:
     """Named coefficients, the root of their covariance, and their degrees of freedom."""

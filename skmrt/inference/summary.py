@@ -113,6 +113,21 @@ class Summary:
         return self.as_html()
 
 
+class ShownAsSummary:
+    """Makes a result print as text, and show as HTML in a notebook, through its `_summary`."""
+
+    def _summary(self) -> Summary:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._summary().as_text()
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        return self._summary().as_html()
+
+
 def _wrap(lead: str, text: str) -> str:
     return textwrap.fill(
         text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead),

@@ -81,7 +81,6 @@ class Source:
         """Return the same data with other values of the outcome."""
         other = copy.copy(self)
         other.y, other._trials = replace(self.y, values=pd.Series(y)), {}
-        other.features, other.arguments = self.features, self.arguments | {"y": y}
         return other
 
     def __enter__(self) -> "Source":
