@@ -1,6 +1,6 @@
 """scikit-learn estimators for micro-randomized trials."""
 
-from skmrt import datasets, diagnostics, exceptions, plotting, simulation
+from skmrt import _aliases, _storage, datasets, diagnostics, exceptions, plotting, simulation
 from skmrt.comparison import compare
 from skmrt.estimators.awcls import AWCLS
 from skmrt.estimators.drwcls import DRWCLS
@@ -12,7 +12,8 @@ from skmrt.estimators.petwcls import PETWCLS
 from skmrt.estimators.pwcls import PWCLS
 from skmrt.estimators.wcls import WCLS
 
-__version__ = "0.1.0"
+__version__ = _storage.VERSION
+_aliases.install()
 
 __all__ = [
     "AWCLS",

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from skmrt.estimators.base import final_estimator
+from skmrt.results.reporting import final_estimator
 
 
 def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:

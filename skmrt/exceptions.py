@@ -18,6 +18,7 @@ __all__ = [
     "SingleParticipantWarning",
     "SkmrtWarning",
     "UnusedModelWarning",
+    "VersionWarning",
 ]
 
 
@@ -75,3 +76,7 @@ class SingleParticipantWarning(SkmrtWarning):
 
 class UnusedModelWarning(SkmrtWarning):
     """A nuisance model was given that has nothing to estimate."""
+
+
+class VersionWarning(SkmrtWarning):
+    """An estimator was pickled by a later version of skmrt."""

@@ -19,10 +19,11 @@ from tqdm.auto import tqdm
 
 from skmrt._messages import listing, logged_warnings, warn
 from skmrt._typing import Array
-from skmrt.estimators.base import EffectEstimator, final_estimator
+from skmrt.estimators.base import EffectEstimator
 from skmrt.exceptions import FailedFitWarning
 from skmrt.inputs.options import check_alpha, check_count
 from skmrt.inputs.source import Source
+from skmrt.results.reporting import final_estimator
 
 __all__ = ["evaluate"]
 

@@ -1,12 +1,10 @@
-import os
-
 import hypothesis
 import matplotlib
 import pandas as pd
 import pytest
 from threadpoolctl import threadpool_limits
 
-from tests.support import SHARED, small_trial
+from tests.support import SHARED, small_trial, unavailable
 
 matplotlib.use("Agg")
 hypothesis.settings.register_profile(
@@ -25,8 +23,7 @@ def one_thread():
 @pytest.fixture(scope="session")
 def shared():
     if not SHARED.is_dir():
-        stop = pytest.fail if os.environ.get("SKMRT_REQUIRE_DATA") else pytest.skip
-        stop("the outside data (../shared/data) is not beside this checkout")
+        unavailable("the outside data (../shared/data) is not beside this checkout")
     return SHARED
 
 

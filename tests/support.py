@@ -1,8 +1,10 @@
 """Data, models and comparisons that many tests use."""
 
+import os
 from pathlib import Path
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
@@ -19,6 +21,11 @@ POOLING = [AWCLS, PWCLS, *TILTING]
 ADDITIVE = [WCLS, *POOLING]
 METHODS = [*ADDITIVE, EMEE, PEMEE]
 COLUMNS = {"y": "y", "A": "a", "study": "study", "groups": "user_id", "p_h": "p_h"}
+
+
+def unavailable(reason):
+    """Skip a test that lacks something from outside the checkout; in CI, fail it."""
+    (pytest.fail if os.environ.get("SKMRT_REQUIRE_DATA") else pytest.skip)(reason)
 
 
 def small_trial(n_internal=20, n_external=24, seed=0, **options):

@@ -23,7 +23,10 @@ MODULES = [
 ]
 PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = ["inputs", "equations", "nuisance", "inference", "estimators", "diagnostics", "plotting"]
+LAYERS = [
+    "inputs", "equations", "nuisance", "inference", "results", "fitting", "estimators",
+    "comparison", "datasets", "diagnostics", "simulation", "plotting",
+]  # fmt: skip
 
 
 def test_import_loads_no_extra_and_changes_no_configuration():
@@ -34,13 +37,21 @@ def test_import_loads_no_extra_and_changes_no_configuration():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set() True"
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_layer_imports_only_earlier_ones(layer):
-    for path in (ROOT / "skmrt" / layer).glob("*.py"):
-        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        modules = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-        later = tuple(f"skmrt.{name}" for name in LAYERS[LAYERS.index(layer) + 1 :])
-        assert not [module for module in modules if module.startswith(later)], path
+def test_a_layer_imports_only_earlier_ones():
+    for path in (ROOT / "skmrt").rglob("*.py"):
+        layer = path.relative_to(ROOT / "skmrt").parts[0].removesuffix(".py")
+        if layer == "__init__":
+            continue
+        imported = []
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                assert not getattr(node, "level", 0), path
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                imported += [prefix + alias.name for alias in node.names]
+        used = {name.split(".")[1] for name in imported if name.startswith("skmrt.")}
+        is_helper = layer.startswith("_") or layer == "exceptions"
+        allowed = LAYERS[: 0 if is_helper else LAYERS.index(layer) + 1]
+        assert {name for name in used if name[0] != "_"} <= {"exceptions", *allowed}, path
 
 
 @pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if callable(value)])

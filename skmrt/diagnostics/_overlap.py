@@ -10,7 +10,7 @@ import pandas as pd
 
 from skmrt._typing import Array
 from skmrt.diagnostics._members import methods_of
-from skmrt.estimators.analysis import Analysis
+from skmrt.fitting.analysis import Analysis
 from skmrt.inference.summary import ShownAsSummary, Summary
 from skmrt.inputs.source import Source
 from skmrt.inputs.terms import INTERCEPT

@@ -15,7 +15,7 @@ from sklearn.frozen import FrozenEstimator
 from skmrt._messages import logged_warnings
 from skmrt._typing import Array
 from skmrt.diagnostics._members import methods_of
-from skmrt.estimators.specification import specify
+from skmrt.fitting.specification import specify
 from skmrt.inference.intervals import LOG_RELATIVE_RISK
 from skmrt.inference.summary import ShownAsSummary, Summary
 from skmrt.inputs.options import check_alpha

@@ -9,7 +9,7 @@ import pandas as pd
 from skmrt._typing import Array
 from skmrt.diagnostics._members import methods_of
 from skmrt.equations.combine import covariance_root
-from skmrt.estimators.target import Target
+from skmrt.fitting.record import target_of
 from skmrt.inference.degrees import satterthwaite_df
 from skmrt.inference.intervals import Inference
 from skmrt.inference.summary import ShownAsSummary, Summary
@@ -92,7 +92,7 @@ def shared_effects_test(
     with Source(X, y, A, study, groups, p_h, availability) as source:
         analysis = method._analyse(source, all_studies=True)
         analysis.require_external("shared_effects_test")
-        trial, f_s, target = analysis.trial, analysis.f_s, Target.of(analysis, method._scale)
+        trial, f_s, target = analysis.trial, analysis.f_s, target_of(analysis, method._scale)
         internal, *external = (
             method._regress(analysis, analysis.s_level, [s]).estimate for s in analysis.all_studies
         )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.stack import Influence, Unknown
 from skmrt.exceptions import EstimationError
@@ -15,6 +16,7 @@ WEIGHTS = ("optimal", "kronecker", "equal")
 _NEGLIGIBLE = 1e-7
 
 
+@stored("Estimate")
 @dataclass(frozen=True, eq=False)
 class Estimate:
     """Coefficients on raw columns, with each participant's influence on them."""

@@ -18,6 +18,7 @@ import numpy as np
 
 from skmrt._lazy import lazy
 from skmrt._messages import listing, warn
+from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.design import Design
@@ -30,6 +31,7 @@ _HIGH_LEVERAGE = 0.5
 _WIDE = 8  # columns, from which a symmetric product is the faster one
 
 
+@stored("Influence")
 @dataclass(frozen=True, eq=False)
 class Influence:
     """Each participant's influence, as (participants, parameters), in both senses."""

@@ -5,10 +5,10 @@ from dataclasses import KW_ONLY
 
 import numpy as np
 
-from skmrt.estimators.analysis import Analysis
-from skmrt.estimators.gamma import LinkedShape, apportion, fit_gamma
 from skmrt.estimators.method import AdditiveMethod, Borrowing, estimator
-from skmrt.estimators.result import Solution
+from skmrt.fitting.analysis import Analysis
+from skmrt.fitting.gamma import LinkedShape, apportion, fit_gamma
+from skmrt.fitting.solution import Solution
 
 
 @estimator

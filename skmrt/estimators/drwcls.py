@@ -3,10 +3,10 @@
 from skmrt.equations.clusters import Rows
 from skmrt.equations.combine import combine
 from skmrt.equations.dual import Value
-from skmrt.estimators.analysis import Analysis
-from skmrt.estimators.blocks import augmented, project
 from skmrt.estimators.method import Tilting, estimator
-from skmrt.estimators.result import Solution
+from skmrt.fitting.analysis import Analysis
+from skmrt.fitting.blocks import augmented, project
+from skmrt.fitting.solution import Solution
 
 
 @estimator

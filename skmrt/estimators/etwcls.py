@@ -4,10 +4,10 @@ from dataclasses import KW_ONLY
 from functools import cache
 
 from skmrt.equations.combine import combine
-from skmrt.estimators.analysis import Analysis
-from skmrt.estimators.blocks import tilted, wcls
 from skmrt.estimators.method import Tilting, estimator
-from skmrt.estimators.result import Solution
+from skmrt.fitting.analysis import Analysis
+from skmrt.fitting.blocks import tilted, wcls
+from skmrt.fitting.solution import Solution
 
 
 @estimator

@@ -4,20 +4,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, ClassVar, TypeAlias, TypeVar, dataclass_transform
 
-import numpy as np
-import pandas as pd
-
-from skmrt._typing import Array
-from skmrt.estimators.analysis import Analysis, Level
 from skmrt.estimators.base import EffectEstimator
-from skmrt.estimators.blocks import Regression, wcls
-from skmrt.estimators.description import describe
 from skmrt.estimators.docstrings import document
-from skmrt.estimators.result import Result, Solution
-from skmrt.estimators.risk_blocks import check_risk_design, emee
-from skmrt.estimators.scoring import Scorer
-from skmrt.estimators.specification import specify
-from skmrt.estimators.target import Target
+from skmrt.fitting.analysis import Analysis, Level
+from skmrt.fitting.blocks import Regression, wcls
+from skmrt.fitting.description import describe
+from skmrt.fitting.record import record
+from skmrt.fitting.risk_blocks import check_risk_design, emee
+from skmrt.fitting.solution import Solution
+from skmrt.fitting.specification import specify
 from skmrt.inference.degrees import residual_df
 from skmrt.inference.intervals import DIFFERENCE, LOG_RELATIVE_RISK
 from skmrt.inputs.source import Source
@@ -77,18 +72,7 @@ class Method(EffectEstimator):
     def _fitted_state(self, source: Source) -> dict[str, Any]:
         analysis = self._analyse(source)
         solution = self._solve(analysis)
-        target, order = Target.of(analysis, self._scale), analysis.trial.label_order
-        curve = solution.curve and (solution.curve[0], solution.curve[1].take(order))
-        description = describe(analysis, *self._describe())
-        return {
-            "_result": Result(
-                solution.estimate.take(order), target, description, solution.df, curve
-            ),
-            "_scorer": Scorer.of(analysis, solution.outcome.mean),
-            **_shared_coefficients(solution.shared, target),
-            **_learners(analysis, target),
-            **solution.attributes,
-        }
+        return record(analysis, solution, describe(analysis, *self._describe()), self._scale)
 
     def _score(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:
         return self._scorer(table, y, arguments)
@@ -160,30 +144,3 @@ class Tilting(Borrowing, AdditiveMethod):
     _: KW_ONLY
     density_ratio_model: Any = None
     weights: str = "optimal"
-
-
-def _shared_coefficients(shared: Regression | None, target: Target) -> dict[str, Array]:
-    if shared is None:
-        return {}
-    design = shared.unknowns[0].design
-    return {
-        "shared_coef_": np.concatenate([beta.coef[design.kept] for beta in shared.unknowns]),
-        "shared_coef_names_": np.array(target.names(design.kept_names), dtype=object),
-    }
-
-
-def _learners(analysis: Analysis, target: Target) -> dict[str, Any]:
-    """Collect the fitted learners, and the folds if any was cross-fitted."""
-    trial, m, tilts = analysis.trial, analysis.fitted("m"), analysis.fitted("tilts") or {}
-    found = {
-        "propensity_model_": list(analysis.p_h.learners),
-        "outcome_model_": m and m.learners,
-        "density_ratio_model_": {
-            trial.studies[s]: list(t.learners) for s, t in tilts.items() if t.learners
-        },
-    }
-    found = {name: learners for name, learners in found.items() if learners}
-    if m is not None or any(tilt.cross_fitted for tilt in tilts.values()):
-        fold = analysis.fitter.folds.fold[trial.label_order]
-        found["folds_"] = pd.Series(fold, target.participants, name="fold")
-    return found

@@ -1,9 +1,9 @@
 """Pooling on the relative-risk scale."""
 
-from skmrt.estimators.analysis import Analysis
 from skmrt.estimators.method import Borrowing, RiskMethod, estimator
-from skmrt.estimators.result import Solution
-from skmrt.estimators.risk_blocks import project_risk
+from skmrt.fitting.analysis import Analysis
+from skmrt.fitting.risk_blocks import project_risk
+from skmrt.fitting.solution import Solution
 
 
 @estimator

@@ -1,10 +1,10 @@
 """Projected and exponentially tilted WCLS."""
 
 from skmrt.equations.combine import combine
-from skmrt.estimators.analysis import Analysis
-from skmrt.estimators.blocks import project, tilted, wcls
 from skmrt.estimators.method import Tilting, estimator
-from skmrt.estimators.result import Solution
+from skmrt.fitting.analysis import Analysis
+from skmrt.fitting.blocks import project, tilted, wcls
+from skmrt.fitting.solution import Solution
 
 
 @estimator

@@ -1,9 +1,9 @@
 """Projected WCLS."""
 
-from skmrt.estimators.analysis import Analysis
-from skmrt.estimators.blocks import project
 from skmrt.estimators.method import AdditiveMethod, Borrowing, estimator
-from skmrt.estimators.result import Solution
+from skmrt.fitting.analysis import Analysis
+from skmrt.fitting.blocks import project
+from skmrt.fitting.solution import Solution
 
 
 @estimator

@@ -1,4 +1,8 @@
-"""Read linear combinations of the coefficients, from matrices or text."""
+"""Read linear combinations of the coefficients, from matrices or text.
+
+formulaic's LinearConstraints cannot stand in for the parser here. It rejects spellings that are
+released: ``x = -1``, ``x == 0``, ``x * -2``, ``1e-3*x``, and bare names such as ``walking:day``.
+"""
 
 import ast
 import re

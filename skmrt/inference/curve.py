@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import optimize, special
 from scipy.stats import qmc
 
+from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.inference.intervals import t_quantile
 from skmrt.inputs.encoding import Encoder
@@ -22,6 +23,7 @@ _BATCH = 256
 Shape = Callable[[Array, int], tuple[Array, Array]]
 
 
+@stored("LinearShape")
 @dataclass(frozen=True, eq=False)
 class LinearShape:
     """The effect f_r'β_r; `coef` is (arms, columns)."""
@@ -63,6 +65,7 @@ def sup_t_quantile(loadings: Array, df: float, alpha: float) -> float:
     return optimize.brentq(excess, pointwise, 1.01 * scheffe)
 
 
+@stored("Curve")
 @dataclass(frozen=True, eq=False)
 class Curve:
     """A fitted effect. `root` is that of the covariance of the parameters of `shape`."""

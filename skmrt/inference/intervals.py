@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.inference.contrasts import read_contrasts
 from skmrt.inference.testing import TestResult, wald_test
@@ -21,6 +22,7 @@ def t_quantile(df: float, alpha: float) -> float:
     return -float(special.stdtrit(df, check_alpha(alpha) / 2))
 
 
+@stored("Inference")
 @dataclass(frozen=True, eq=False)
 class Inference:
     """Named coefficients, the root of their covariance, and their degrees of freedom."""

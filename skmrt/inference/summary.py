@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmrt._storage import stored
+
 _WIDTH = 96
 
 
@@ -60,6 +62,7 @@ def _table_as_html(caption: str, frame: pd.DataFrame) -> str:
     )
 
 
+@stored("Summary")
 @dataclass(frozen=True, eq=False, repr=False)
 class Summary:
     """A report that prints as text and shows as HTML in a notebook.

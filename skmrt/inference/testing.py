@@ -5,11 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
+from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.combine import whitener
 from skmrt.exceptions import EstimationError
 
 
+@stored("TestResult")
 @dataclass(frozen=True)
 class TestResult:
     """The result of a Wald test.

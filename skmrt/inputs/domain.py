@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from skmrt._storage import stored
 from skmrt.inputs.encoding import discrete_levels, level_codes
 
 _GRID_POINTS = 101
 
 
+@stored("Domain")
 @dataclass(frozen=True)
 class Domain:
     """The levels of a discrete column, or else its range. `typical` is its mode or mean."""

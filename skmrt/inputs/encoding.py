@@ -13,6 +13,7 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import C, stateful_transform
 
 from skmrt._messages import listing, suggestion, warn
+from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.exceptions import ExtrapolationWarning
 from skmrt.inputs.splines import Spline, extended_spline
@@ -74,6 +75,7 @@ _CONTEXT = {"bs": stateful_transform(extended_spline), "C": stateful_transform(_
 Part: TypeAlias = str | int | tuple[str, int]
 
 
+@stored("Encoder")
 @dataclass(frozen=True, eq=False)
 class Encoder:
     """A formula with the levels, knots and centres that it learned. It holds no rows.

@@ -10,6 +10,7 @@ import pandas as pd
 
 from skmrt._lazy import lazy
 from skmrt._messages import count_rows, listing, plain, suggestion, warn
+from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.exceptions import AvailabilityWarning, MissingGroupsWarning
 from skmrt.inputs import checks
@@ -31,6 +32,7 @@ from skmrt.inputs.values import (
 ONLY_STUDY = "internal"  # the label of the study when `study` is not given
 
 
+@stored("Selection")
 @dataclass(frozen=True)
 class Selection:
     """What an estimator asks of the data.

@@ -6,6 +6,7 @@ from typing import Any
 
 from formulaic.transforms import basis_spline
 
+from skmrt._storage import stored
 from skmrt._typing import Array
 
 
@@ -14,6 +15,7 @@ def extended_spline(x: Any, *args: Any, _state: Any = None, **kwargs: Any) -> An
     return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **kwargs})
 
 
+@stored("Spline")
 @dataclass(frozen=True, eq=False)
 class Spline:
     """``bs(column, ...)`` with literal arguments, and its knots once it has seen data.

@@ -16,6 +16,7 @@ from formulaic.parser.types import Factor, Term
 from formulaic.transforms import TRANSFORMS
 
 from skmrt._lazy import lazy
+from skmrt._storage import stored
 from skmrt.inputs.table import Table
 
 MOST_COLUMNS = 2000
@@ -25,6 +26,7 @@ _SPLINES = {"bs", "cr", "cs", "cc"}
 _NUMERIC_CALLS = {"bs", "poly", "scale", "center", "log", "log2", "log10", "exp", "I", "Q"}
 
 
+@stored("FactorFacts")
 @dataclass(frozen=True)
 class FactorFacts:
     """What the text of one factor says about it."""
@@ -88,6 +90,7 @@ def facts(factor: Factor) -> FactorFacts:
     return _expression_facts(factor.expr)
 
 
+@stored("Terms")
 @dataclass(frozen=True)
 class Terms:
     """The terms of a one-sided formula.

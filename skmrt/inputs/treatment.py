@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skmrt._messages import count_rows, listing, plain, suggestion
+from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.inputs.table import Column, Table
 from skmrt.inputs.values import Labels, as_code, read_numbers
@@ -16,6 +17,7 @@ _SUM_TOLERANCE = 1e-6  # float32 probabilities pass
 _MOST_ARMS = 50
 
 
+@stored("Arms")
 @dataclass(frozen=True)
 class Arms:
     """The arms' labels: the reference, then the others in sorted order.

@@ -17,6 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import Pipeline
 
+from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.design import Design, orthonormalise
@@ -62,6 +63,7 @@ class Classifier:
     separated: tuple[str, ...] = ()  # the columns that separate the classes, if any do
 
 
+@stored("softmax")
 def _softmax_of(logits: Recipe, trial: Trial) -> Array:
     return np.array(softmax(list(logits(trial))))
 
@@ -103,6 +105,7 @@ def is_stacked(learner: Any) -> bool:
     return penalty in ("l2", None) or (penalty != "l1" and not last.l1_ratio)
 
 
+@stored("transformed")
 def _transformed(learner_input: Callable[[Trial], pd.DataFrame], model: Any, trial: Trial) -> Array:
     """Return the columns that the last step of a fitted pipeline sees, intercept first."""
     X: Any = learner_input(trial)

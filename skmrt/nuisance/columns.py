@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.design import Design, interact, orthonormalise
 from skmrt.equations.stack import Unknown
@@ -19,6 +20,7 @@ from skmrt.inputs.trial import Trial
 Recipe = Callable[[Trial], Array]
 
 
+@stored("Encoded")
 @dataclass(frozen=True, eq=False)
 class Encoded:
     """The recipe of a formula."""
@@ -31,6 +33,7 @@ class Encoded:
         return self.encoder.transform(trial.features, self.fill_unseen)
 
 
+@stored("Linear")
 @dataclass(frozen=True, eq=False)
 class Linear:
     """The recipe of fitted linear predictors, one for each row of `coef`."""
@@ -43,15 +46,18 @@ class Linear:
         return self.coef @ self.recipe(trial)
 
 
+@stored("study indicators")
 def study_indicators(studies: Sequence[int], trial: Trial) -> Array:
     """Return one indicator for each of these studies."""
     return (trial.study == np.array(studies, dtype=int)[:, None]).astype(float)
 
 
+@stored("side by side")
 def _side_by_side(left: Recipe, right: Recipe, trial: Trial) -> Array:
     return np.concatenate([left(trial), right(trial)])
 
 
+@stored("by study")
 def _by_study(recipe: Recipe, trial: Trial) -> Array:
     return interact(study_indicators(range(len(trial.studies)), trial), recipe(trial))
 
@@ -95,6 +101,7 @@ def formula_columns(trial: Trial, terms: Terms, inherit: Encoder | None = None) 
     return trial.cache[key]
 
 
+@stored("LearnerInput")
 @dataclass(frozen=True, eq=False)
 class LearnerInput:
     """What a learner sees: a formula's encoded columns and study indicators, by name."""

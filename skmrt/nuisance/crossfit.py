@@ -12,6 +12,7 @@ from sklearn import clone, config_context
 from sklearn.utils.parallel import Parallel, delayed
 
 from skmrt._lazy import lazy
+from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.exceptions import EstimationError
 from skmrt.inputs.trial import Trial
@@ -107,11 +108,13 @@ def fit_learner(learner: Any, X: pd.DataFrame, y: Array, groups: Array) -> Any:
     return model
 
 
+@stored("predict mean")
 def predict_mean(model: Any, X: pd.DataFrame) -> Array:
     """Predict a number, as (1, rows)."""
     return np.asarray(model.predict(X), dtype=float).reshape(1, len(X))
 
 
+@stored("predict classes")
 def predict_classes(model: Any, X: pd.DataFrame) -> Array:
     """Predict probabilities, as (classes, rows)."""
     return np.asarray(model.predict_proba(X), dtype=float).T
@@ -120,6 +123,7 @@ def predict_classes(model: Any, X: pd.DataFrame) -> Array:
 Predict = Callable[[Any, pd.DataFrame], Array]
 
 
+@stored("FoldAverage")
 @dataclass(frozen=True, eq=False)
 class FoldAverage:
     """The recipe of a cross-fitted learner on new participants: the mean over its folds."""

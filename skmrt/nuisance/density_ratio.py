@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skmrt._messages import listing, warn
+from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.dual import Value, exp
@@ -72,6 +73,7 @@ def _common_support(trial: Trial, study: int, variables: Mapping[str, bool]) -> 
     return supported
 
 
+@stored("clipped")
 def _clipped(recipe: Recipe, low: float, high: float, trial: Trial) -> Array:
     p = np.clip(recipe(trial)[1], low, high)
     return np.array([1 - p, p])

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.design import orthonormalise
@@ -27,10 +28,12 @@ class ArmMeans:
     learners: dict[Any, list[Any]]
 
 
+@stored("received")
 def _received(recipes: Sequence[Recipe], trial: Trial) -> Array:
     return (np.concatenate([recipe(trial) for recipe in recipes]) * trial.received).sum(axis=0)
 
 
+@stored("with intercept")
 def _with_intercept(recipe: Recipe, trial: Trial) -> Array:
     return np.concatenate([np.ones((1, len(trial.y))), recipe(trial)])
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from skmrt._messages import listing, warn
+from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.design import orthonormalise
@@ -38,6 +39,7 @@ class Probabilities:
         return self.function(rows)
 
 
+@stored("constant")
 def _constant(p: Array, trial: Trial) -> Array:
     return p[:, None]
 
@@ -63,6 +65,7 @@ def _bound(p: Sequence[Value], low: float) -> list[Value]:
     return [p_k * scale for p_k in bounded]
 
 
+@stored("bounded")
 def _bounded_recipe(recipe: Recipe, low: float, trial: Trial) -> Array:
     return np.array(_bound(list(recipe(trial)), low))
 

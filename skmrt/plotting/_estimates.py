@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from skmrt.comparison import compare
-from skmrt.estimators.base import final_estimator
 from skmrt.inference.intervals import DIFFERENCE
 from skmrt.inputs.options import check_count
 from skmrt.plotting._style import (
@@ -21,6 +20,7 @@ from skmrt.plotting._style import (
     rows_from_top,
     styles,
 )
+from skmrt.results.reporting import final_estimator
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

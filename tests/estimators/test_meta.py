@@ -8,7 +8,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Ridge
 
 from skmrt import AWCLS, DRWCLS, EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS, MetaEstimator
-from skmrt.estimators import analysis
+from skmrt.fitting import analysis
 from skmrt.inputs.source import Source
 from skmrt.nuisance import columns
 from tests.reference import Stack

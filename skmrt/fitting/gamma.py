@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from skmrt._messages import listing, suggestion
+from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.clusters import Rows
 from skmrt.equations.combine import Estimate
@@ -14,7 +15,7 @@ from skmrt.equations.design import Design, orthonormalise
 from skmrt.equations.dual import Dual, Value, total
 from skmrt.equations.regression import INVERSE_LINKS, RowFunction, glm
 from skmrt.equations.stack import Influence, Unknown
-from skmrt.estimators.analysis import Analysis
+from skmrt.fitting.analysis import Analysis
 from skmrt.inputs.encoding import Encoder
 from skmrt.inputs.options import check_choice
 
@@ -140,6 +141,7 @@ def apportion(columns: Sequence[Estimate], beta_s: Estimate) -> Estimate:
     return Estimate(by_beta @ beta_s.coef, Influence(first_order.sandwich, jackknife))
 
 
+@stored("LinkedShape")
 @dataclass(frozen=True, eq=False)
 class LinkedShape:
     """The effect Σ_j mean_j(f_r'γ_j) β_sj. Its parameters are the γ_j and then β_s."""

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from skmrt._messages import listing
+from skmrt._storage import stored
 from skmrt._typing import Array
-from skmrt.estimators.analysis import Analysis
 from skmrt.inputs.domain import Domain
 from skmrt.inputs.encoding import Encoder
 
 
+@stored("Target")
 @dataclass(frozen=True, eq=False)
 class Target:
     """Estimates can be combined only where these agree."""
@@ -31,29 +32,6 @@ class Target:
     # moderator. They tell data sets apart.
     sums: Array
     complete: bool  # no row was dropped
-
-    @classmethod
-    def of(cls, analysis: Analysis, scale: str) -> "Target":
-        """Describe a fit."""
-        trial, source, levels = analysis.trial, analysis.source, analysis.f_r.encoder.levels
-        squares = [trial.features.get(name) ** 2 for name in _numeric(analysis.f_r.encoder)]
-        sums = [trial.sum_by_participant(v) for v in (trial.y, trial.y**2, trial.arm, *squares)]
-        return cls(
-            outcome=source.y.name,
-            treatment=source.A.name,
-            arms=trial.arms.labels,
-            scale=scale,
-            moderators=analysis.f_r.encoder,
-            domain={
-                name: Domain.of(trial.features.get(name, True)[trial.spans[0]], name in levels)
-                for name in analysis.spec.moderators.variables
-            },
-            internal=None if source.study is None else trial.studies[0],
-            cov_type=analysis.spec.cov_type,
-            participants=trial.participants,
-            sums=np.column_stack([trial.lengths, *sums])[trial.label_order],
-            complete=not trial.dropped.any(),
-        )
 
     def names(self, columns: tuple[str, ...] | None = None) -> tuple[str, ...]:
         """Name the coefficients on some columns, by default the moderators', arm by arm."""
@@ -117,7 +95,7 @@ class Target:
             ("treatment", slice(3, 4), (self.treatment, other.treatment)),
             *(
                 ("moderators", slice(j, j + 1), (name, name))
-                for j, name in enumerate(_numeric(self.moderators), 4)
+                for j, name in enumerate(numeric_variables(self.moderators), 4)
             ),
         ):
             named_apart = None not in names and names[0] != names[1]
@@ -131,7 +109,8 @@ class Target:
         return None
 
 
-def _numeric(moderators: Encoder) -> list[str]:
+def numeric_variables(moderators: Encoder) -> list[str]:
+    """List the moderators whose squares are in `Target.sums`."""
     return sorted(name for name in moderators.terms.variables if name not in moderators.levels)
 
 

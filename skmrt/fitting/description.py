@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from skmrt._messages import listing
-from skmrt.estimators.analysis import Analysis
-from skmrt.estimators.result import Description
+from skmrt.fitting.analysis import Analysis
 from skmrt.inputs.terms import Terms
 from skmrt.nuisance.density_ratio import effective_size
+from skmrt.results.result import Description
 
 
 def _model(model: Any, cross_fitted: bool) -> str:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from skmrt._messages import listing, warn
+from skmrt._storage import stored
 from skmrt._typing import Array
-from skmrt.estimators.analysis import Analysis
 from skmrt.exceptions import LabelWarning
+from skmrt.fitting.analysis import Analysis
 from skmrt.inputs.encoding import distinct, level_codes
 from skmrt.inputs.source import Selection, Source
 from skmrt.inputs.table import Table
@@ -26,6 +27,7 @@ def _log_loss(probabilities: Array, observed: Array, rows: Array) -> float:
     return -float(np.log(np.maximum(likelihood, _TINY)).mean()) if len(likelihood) else 0.0
 
 
+@stored("Scorer")
 @dataclass(frozen=True, eq=False)
 class Scorer:
     """What `score` needs of a fit. It holds no rows."""

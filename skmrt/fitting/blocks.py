@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.clusters import Rows
 from skmrt.equations.combine import Estimate
@@ -13,7 +14,7 @@ from skmrt.equations.dual import Value, dot
 from skmrt.equations.regression import ArmFunction, RowFunction
 from skmrt.equations.solve import solve_linear
 from skmrt.equations.stack import Block, Unknown
-from skmrt.estimators.analysis import Analysis, Level
+from skmrt.fitting.analysis import Analysis, Level
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.columns import Recipe
 
@@ -75,6 +76,7 @@ def inverse_weighted(analysis: Analysis, rows: Rows, error: Value) -> list[Value
     return [(a_k - a[0]) * scaled for a_k in a[1:]]
 
 
+@stored("wcls mean")
 def _wcls_mean(controls: Recipe, effects: Recipe, p: Recipe, trial: Trial) -> Array:
     return controls(trial)[0] + np.sum((trial.received - p(trial))[1:] * effects(trial), axis=0)
 

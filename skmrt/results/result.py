@@ -1,32 +1,20 @@
-"""What a method returns, and the per-participant record that a fitted estimator keeps of it."""
+"""The per-participant record that a fitted estimator keeps."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skmrt._storage import stored
 from skmrt.equations.combine import Combination, Estimate, covariance_root
-from skmrt.estimators.blocks import Regression
-from skmrt.estimators.target import Target
 from skmrt.inference.curve import Curve, LinearShape, Shape
 from skmrt.inference.degrees import cautious_df, satterthwaite_df
 from skmrt.inference.intervals import LOG_RELATIVE_RISK, Inference
 from skmrt.inference.summary import Summary
 from skmrt.inference.testing import chi_square_test
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """The solved equations of a method."""
-
-    estimate: Estimate | Combination
-    outcome: Regression  # whose m is scored
-    shared: Regression | None = None  # gives β_s
-    df: float | None = None  # None for the Satterthwaite rule
-    curve: tuple[Shape, Estimate] | None = None  # where the effect is not linear in f_r
-    attributes: Mapping[str, Any] = field(default_factory=dict)
+from skmrt.results.target import Target
 
 
 def infer(estimate: Estimate, target: Target, df: float | None = None) -> Inference:
@@ -36,6 +24,7 @@ def infer(estimate: Estimate, target: Target, df: float | None = None) -> Infere
     return Inference(target.names(), estimate.coef, covariance_root(phi), df, target.scale)
 
 
+@stored("Component")
 class Component:
     """One of the estimates that a combined estimator weighs.
 
@@ -65,6 +54,7 @@ class Component:
         return f"Component(coef_={self.coef_!r}, stderr_={self.stderr_!r})"
 
 
+@stored("Description")
 @dataclass(frozen=True, eq=False)
 class Description:
     """The words and counts of a summary."""
@@ -75,6 +65,7 @@ class Description:
     notes: Sequence[str]
 
 
+@stored("Result")
 class Result:
     """A finished fit. The participants of `estimate` are in the order of `target`'s."""
 

@@ -12,8 +12,8 @@ from skmrt._lazy import lazy
 from skmrt._messages import listing, logged_warnings, note, warn
 from skmrt.equations.clusters import Clusters
 from skmrt.equations.design import orthonormalise
-from skmrt.estimators.specification import Specification
 from skmrt.exceptions import EstimationError, FewParticipantsWarning, UnusedModelWarning
+from skmrt.fitting.specification import Specification
 from skmrt.inputs.encoding import encode
 from skmrt.inputs.source import Source
 from skmrt.inputs.terms import Terms, parse

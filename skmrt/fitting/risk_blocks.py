@@ -6,20 +6,21 @@ from functools import partial
 import numpy as np
 
 from skmrt._messages import count_rows, listing
+from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.clusters import Rows
 from skmrt.equations.dual import Value, exp
 from skmrt.equations.solve import solve_newton
 from skmrt.equations.stack import Block, Unknown
-from skmrt.estimators.analysis import Analysis, Level
-from skmrt.estimators.blocks import (
+from skmrt.exceptions import EstimationError
+from skmrt.fitting.analysis import Analysis, Level
+from skmrt.fitting.blocks import (
     Effect,
     Regression,
     inverse_weighted,
     new_effects,
     weigh_and_centre,
 )
-from skmrt.exceptions import EstimationError
 from skmrt.inputs.encoding import discrete_levels, level_codes
 from skmrt.inputs.terms import Terms, facts
 from skmrt.inputs.trial import Trial
@@ -77,6 +78,7 @@ def _require_events(analysis: Analysis, terms: Terms, studies: Sequence[int]) ->
             )
 
 
+@stored("risk")
 def _risk(controls: Recipe, effect: Recipe, trial: Trial) -> Array:
     return exp(controls(trial)[0] + trial.received[1] * effect(trial)[0])
 

@@ -1,0 +1,1 @@
+"""One analysis of one trial: its specification, its blocks of equations and its score."""

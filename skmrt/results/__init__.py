@@ -1,0 +1,1 @@
+"""What a fit keeps, and the reports that are made from it."""

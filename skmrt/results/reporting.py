@@ -1,0 +1,162 @@
+"""The methods that report a fitted effect."""
+
+from typing import Any
+
+import pandas as pd
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+
+from skmrt._typing import Array
+from skmrt.inference.summary import Summary
+from skmrt.inference.testing import TestResult
+from skmrt.inputs.options import check_flag
+from skmrt.inputs.table import Table
+from skmrt.results.result import Result
+
+
+class Reporting:
+    """Predictions, intervals, tests and the summary, all read off `_result`."""
+
+    _result: Result
+    _columns_in: list[str]
+    coef_: Array
+    stderr_: Array
+    cov_: Array
+    coef_names_: Array
+    df_: float
+    warnings_: list[str]
+
+    def _fitted(self) -> Result:
+        return self._result
+
+    def _table(self, X: Any) -> Table:
+        """Read new rows. An array has the columns that X had in `fit`."""
+        needed = set(self._fitted().target.moderators.terms.variables)
+        table = Table(X, self._columns_in)
+        if table.has_names or table.n_columns == len(self._columns_in):
+            return table
+        table = Table(X)
+        if set(table.names) == needed and not (needed and hasattr(self, "feature_names_in_")):
+            return table
+        raise ValueError(
+            f"X has {table.n_columns} features, but {type(self).__name__} is expecting "
+            f"{len(self._columns_in)} features as input. Pass every column, in the order of `fit`, "
+            "or a data frame with named columns."
+        )
+
+    def predict(self, X: Any) -> Array:
+        """Return the causal effect at each row; for EMEE and PEMEE, the log relative risk.
+
+        Parameters
+        ----------
+        X : data frame or array
+            Only the moderators' columns are needed.
+
+        Returns
+        -------
+        ndarray of shape (n_rows,), or (n_rows, n_arms - 1) with three or more arms
+            The effects against the reference arm.
+        """
+        return self._fitted().curve.predict(self._table(X))
+
+    def predict_interval(
+        self, X: Any, alpha: float = 0.05, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Return the causal effect at each row, with a confidence band.
+
+        Parameters
+        ----------
+        X : data frame or array
+            Only the moderators' columns are needed.
+        alpha : float, default=0.05
+            The band has level ``1 - alpha``.
+        simultaneous : bool, default=False
+            Whether to cover the effect at all rows of `X`, and in all arms, at once.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns estimate, stderr, lower and upper, on X's index. With three or more arms, the
+            arm is an outer level of the index.
+        """
+        simultaneous = check_flag("simultaneous", simultaneous)
+        return self._fitted().curve.band(self._table(X), alpha, simultaneous)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return t intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns lower and upper, by term.
+        """
+        return self._fitted().inference.table(alpha)[["lower", "upper"]]
+
+    def contrast(self, L: Any, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimate linear combinations of the coefficients.
+
+        Parameters
+        ----------
+        L : str, list of str, array-like or mapping
+            Text such as ``"Intercept + 10*day"``, a vector or matrix with one column per
+            coefficient, or weights by name. ``"a = b"`` stands for ``a - b``.
+        alpha : float, default=0.05
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per combination, with the columns of ``summary().table``.
+        """
+        return self._fitted().inference.contrast(L, alpha)
+
+    def wald_test(self, L: Any) -> TestResult:
+        """Test that linear combinations of the coefficients are all zero.
+
+        Parameters
+        ----------
+        L : str, list of str, array-like or mapping
+            As in `contrast`, such as ``["day", "Intercept = 0.5"]``.
+
+        Returns
+        -------
+        TestResult
+            The Wald `statistic`, its `df`, and a `pvalue` from F.
+        """
+        return self._fitted().inference.wald_test(L)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Report the estimates, the data behind them and what the method assumes.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+            Prints as text and shows as HTML. Its `table` has estimate, stderr, lower, upper,
+            statistic, df and pvalue by term, and relative risks for EMEE and PEMEE.
+        """
+        return self._fitted().summary(alpha, self.warnings_)
+
+
+def final_estimator(model: Any) -> Reporting:
+    """Unwrap the estimator that a fitted search, a pipeline or a frozen estimator ends in."""
+    if isinstance(model, FrozenEstimator):
+        return final_estimator(model.estimator)
+    if isinstance(model, Pipeline):
+        return final_estimator(model[-1])
+    if hasattr(model, "best_estimator_"):
+        return final_estimator(model.best_estimator_)
+    if not isinstance(model, Reporting):
+        raise TypeError(
+            f"{model!r} is not a skmrt estimator, nor a fitted search or pipeline of one."
+        )
+    return model
