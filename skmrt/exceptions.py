@@ -5,7 +5,11 @@ Bad input raises ``ValueError`` or ``TypeError``. Every warning derives from `Sk
 
 __all__ = [
     "AvailabilityWarning",
+    "BalanceWarning",
     "BoundedProbabilityWarning",
+    "ConstantProbabilityWarning",
+    "DefaultFeatureWarning",
+    "DisclosureWarning",
     "EstimationError",
     "ExtrapolationWarning",
     "FailedFitWarning",
@@ -13,12 +17,17 @@ __all__ = [
     "LabelWarning",
     "MissingDataWarning",
     "MissingGroupsWarning",
+    "OutcomeWarning",
     "OverlapWarning",
+    "PrecisionWarning",
     "ProbabilityWarning",
     "SingleParticipantWarning",
     "SkmrtWarning",
+    "TiltBiasWarning",
     "UnusedModelWarning",
     "VersionWarning",
+    "WeightingWarning",
+    "WindowWarning",
 ]
 
 
@@ -34,8 +43,24 @@ class AvailabilityWarning(SkmrtWarning):
     """Some rows are treated while unavailable."""
 
 
+class BalanceWarning(SkmrtWarning):
+    """Weighted by an estimated p_h, the controls still differ by arm."""
+
+
 class BoundedProbabilityWarning(SkmrtWarning):
     """Estimated probabilities came near 0 or 1 and were bounded."""
+
+
+class ConstantProbabilityWarning(SkmrtWarning):
+    """Neither ``p_h`` nor ``propensity_model`` was given, so a constant probability is assumed."""
+
+
+class DefaultFeatureWarning(SkmrtWarning):
+    """A column that is in use by default seems to have been measured after the treatment."""
+
+
+class DisclosureWarning(SkmrtWarning):
+    """A column of an `ExternalEffect` rests on fewer than five participants."""
 
 
 class ExtrapolationWarning(SkmrtWarning):
@@ -62,8 +87,16 @@ class MissingGroupsWarning(SkmrtWarning):
     """No participants were given, so each row is treated as its own participant."""
 
 
+class OutcomeWarning(SkmrtWarning):
+    """An outcome that is taken for a count looks like no and yes coded as 1 and 2."""
+
+
 class OverlapWarning(SkmrtWarning):
     """An external study overlaps the internal one poorly, or a tilt separates them."""
+
+
+class PrecisionWarning(SkmrtWarning):
+    """Borrowing is clearly less precise than the internal study alone."""
 
 
 class ProbabilityWarning(SkmrtWarning):
@@ -74,9 +107,21 @@ class SingleParticipantWarning(SkmrtWarning):
     """An effect column rests on one participant, so its standard error is too small."""
 
 
+class TiltBiasWarning(SkmrtWarning):
+    """The tilt leaves the studies far enough apart to bias the estimate."""
+
+
 class UnusedModelWarning(SkmrtWarning):
     """A nuisance model was given that has nothing to estimate."""
 
 
 class VersionWarning(SkmrtWarning):
     """An estimator was pickled by a later version of skmrt."""
+
+
+class WeightingWarning(SkmrtWarning):
+    """The fits with and without `variance_model` disagree, so the model of the effect is off."""
+
+
+class WindowWarning(SkmrtWarning):
+    """Some windows span a gap in time, or are cut short by the end of the study."""

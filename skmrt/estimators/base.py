@@ -4,7 +4,6 @@ from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -27,7 +26,6 @@ class EffectEstimator(Reporting, BaseEstimator):
     __metadata_request__score: ClassVar = {**_METADATA, "sample_weight": None}
 
     _scorer: Scorer
-    influence_: pd.DataFrame
 
     def _fitted_state(self, source: Source) -> dict[str, Any]:
         """Return every attribute of the fitted estimator, `_result` among them."""

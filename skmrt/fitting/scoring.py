@@ -13,7 +13,8 @@ from skmrt._typing import Array
 from skmrt.exceptions import LabelWarning
 from skmrt.fitting.analysis import Analysis
 from skmrt.inputs.encoding import distinct, level_codes
-from skmrt.inputs.source import Selection, Source
+from skmrt.inputs.selection import Selection
+from skmrt.inputs.source import Source
 from skmrt.inputs.table import Table
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.columns import Recipe

@@ -13,7 +13,8 @@ from skmrt.equations.combine import WEIGHTS
 from skmrt.exceptions import EstimationError
 from skmrt.inputs import checks
 from skmrt.inputs.options import check_choice, check_flag
-from skmrt.inputs.source import Selection, Source
+from skmrt.inputs.selection import Selection
+from skmrt.inputs.source import Source
 from skmrt.inputs.table import Table
 from skmrt.inputs.terms import Terms, merge_variables, parse
 from skmrt.inputs.trial import Trial

@@ -1,21 +1,33 @@
 """Checks that compare the arguments with one another."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 from skmrt._messages import listing, warn
 from skmrt._typing import Array
-from skmrt.exceptions import MissingDataWarning, ProbabilityWarning
+from skmrt.exceptions import MissingDataWarning, MissingGroupsWarning, ProbabilityWarning
 from skmrt.inputs.trial import Trial
 
 _CONTRADICTION_Z = 4.5  # about 1 false alarm in 150,000 for each statistic
 # It must also be large, in standard deviations of A: delivery faults shift real trials a little.
 _CONTRADICTION_SIZE = 0.1
 _MISSINGNESS_LEVEL = 0.01
+_ARM_Z = 4.0
+_MOST_LEVELS = 20
+_RANKED_ROWS = 5000
+_TIME_WORDS = {
+    "t", "time", "timestamp", "datetime", "date", "day", "week", "month", "hour", "slot", "wave",
+    "decision", "occasion", "visit", "period", "session", "point",
+}  # fmt: skip
+_PERSON_WORDS = {
+    "user", "userid", "participant", "subject", "subj", "subjid", "usubjid", "person", "patient",
+    "pid", "uid",
+}  # fmt: skip
 
 
 def require_every_arm(trial: Trial, label: str) -> None:
@@ -23,6 +35,11 @@ def require_every_arm(trial: Trial, label: str) -> None:
     arms = trial.arms.labels
     for study, span in zip(trial.studies, trial.spans, strict=True):
         counts = np.bincount(trial.arm[span], minlength=len(arms))
+        if not counts.any() and trial.n_weightless:
+            raise ValueError(
+                f"Study {study!r} has no complete, available row with a sample_weight above 0. "
+                "Correct the weights, or remove the study."
+            )
         if not counts.any():
             raise ValueError(
                 f"Study {study!r} has no available row without missing values. "
@@ -35,6 +52,58 @@ def require_every_arm(trial: Trial, label: str) -> None:
                 f"{listing(arm for arm, n in zip(arms, counts, strict=True) if not n)}. "
                 "Every study must randomize between the same arms; correct A or remove the study."
             )
+        if trial.observed is not None:
+            seen = np.bincount(trial.arm[span], trial.observed[span], len(arms))
+            if not seen.all():
+                raise ValueError(
+                    f"Study {study!r} has no observed outcome in arm {arms[seen.argmin()]!r}, so "
+                    "there is nothing to weight. Check y, or remove the study."
+                )
+
+
+def warn_of_design(trial: Trial, study: Array, arm: Array, p_h: Array, dropped: Array) -> None:
+    """Check each study's treatments against p_h, and its dropped rows against the treatments.
+
+    The arrays hold every available row, since those that are left out were randomized too.
+    """
+    for s, (label, span) in enumerate(zip(trial.studies, trial.spans, strict=True)):
+        seen = (trial.arm[span], trial.p_h[:, span])
+        if trial.dropped[s] or trial.n_weightless:
+            own = study == s
+            warn_missing_by_arm(arm[own], dropped[own], trial.arms.labels, label)
+            own &= (arm >= 0) & ~np.isnan(p_h.sum(axis=0))
+            seen = (arm[own], p_h[:, own])
+        if s not in trial.unknown_p_h:
+            warn_contradicted(*seen, label)
+
+
+def warn_if_not_participants(index: pd.MultiIndex) -> None:
+    """Warn where the first level of an index, taken for `groups`, may be something else."""
+    first, *later = (
+        set(
+            re.sub(r"([a-z])([A-Z])", r"\1 \2", str(name))
+            .casefold()
+            .replace("_", " ")
+            .replace(".", " ")
+            .split()
+        )
+        for name in index.names
+    )
+    is_time = first & _TIME_WORDS or index.levels[0].dtype.kind in "mM"
+    is_time = is_time or isinstance(index.levels[0], pd.PeriodIndex)
+    ids = [name for name, words in zip(index.names[1:], later, strict=True) if _is_id(words)]
+    if not (first & _PERSON_WORDS and _is_id(first)) and (is_time or (ids and not _is_id(first))):
+        why = f"the level {ids[0]!r} looks like an id" if ids else "it looks like time"
+        warn(
+            f"No `groups` given, so the first level of X's index, {index.names[0]!r}, is taken for "
+            f"the participant, but {why}. The standard errors depend on it. Pass "
+            f"groups={repr(ids[0]) if ids else ''} to say who the participants are.",
+            MissingGroupsWarning,
+        )
+
+
+def _is_id(words: set[str]) -> bool:
+    return bool(words & (_PERSON_WORDS | {"id"})) and not words & _TIME_WORDS
 
 
 def warn_contradicted(arm: Array, p_h: Array, study: Any) -> None:
@@ -76,7 +145,7 @@ def warn_missing_by_arm(arm: Array, dropped: Array, arms: Sequence[Any], study: 
         warn(
             f"Missingness differs by arm in study {study!r}: missing='drop' removed {shares}. "
             "If treatment affects whether the outcome is recorded, the estimate may be biased; "
-            "compare it with one from imputed outcomes.",
+            "use missing='weight', or compare it with one from imputed outcomes.",
             MissingDataWarning,
         )
 
@@ -85,8 +154,9 @@ def copies_outcome(feature: Any, trial: Trial) -> bool:
     """Tell whether a feature is y itself."""
     if isinstance(feature, pd.Categorical):
         return False
+    y, feature = trial.outcomes, feature if trial.observed is None else feature[trial.observed]
     return all(
-        np.allclose(feature[:stop], trial.y[:stop], rtol=1e-6, atol=0) for stop in (50, None)
+        (np.abs(feature[:stop] - y[:stop]) <= 1e-6 * np.abs(y[:stop])).all() for stop in (50, None)
     )
 
 
@@ -99,3 +169,27 @@ def copies_treatment(feature: Any, trial: Trial) -> bool:
         if not np.array_equal(by_arm[trial.arm[:stop]], values[:stop]):
             return False
     return len(set(by_arm)) > 1
+
+
+def gives_away(feature: Any, trial: Trial) -> str | None:
+    """Say why a feature seems to have been measured after the treatment, if it does."""
+    if isinstance(feature, pd.Categorical):
+        common = np.argsort(-np.bincount(feature.codes))[:_MOST_LEVELS]
+        columns = (feature.codes == common[:, None]).astype(float)
+    else:
+        columns = feature[None]
+        rows = np.flatnonzero(trial.seen)
+        rows = rows[:: max(len(rows) // _RANKED_ROWS, 1)]
+        ranks = stats.rankdata([feature[rows], trial.y[rows]], axis=1)
+        if len(rows) > 20 and ranks.std(axis=1).all() and abs(np.corrcoef(ranks)[0, 1]) > 0.99:
+            return "nearly determines the outcome"
+    for s, span in enumerate(trial.spans):
+        if s in trial.unknown_p_h:
+            continue
+        centred = columns[:, span] - columns[:, span].mean(axis=1, keepdims=True)
+        for a, p in zip(trial.received[1:, span], trial.p_h[1:, span], strict=True):
+            # The observed variance guards against a few extreme rows in a rare arm.
+            variance = np.maximum(centred**2 @ (p * (1 - p)), centred**2 @ (a - p) ** 2)
+            if (np.abs(centred @ (a - p)) > _ARM_Z * np.sqrt(variance)).any():
+                return "differs by arm more than p_h allows"
+    return None

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -20,20 +21,32 @@ class Column:
     name: str | None = None
 
 
-def is_polars(value: Any) -> bool:
-    """Tell a polars object without importing polars."""
-    return type(value).__module__.startswith("polars.")
+def as_frame(value: Any) -> Any:
+    """Return a pandas object as it is, and another library's frame or series through narwhals."""
+    if isinstance(value, pd.DataFrame | pd.Series | np.ndarray | str | float | None):
+        return value
+    if type(value).__module__.startswith("narwhals."):
+        return as_frame(value.to_native())
+    if hasattr(value, "column_names"):  # Arrow's own conversion keeps its dictionaries' order
+        return value.to_pandas()
+    return nw.from_native(value, pass_through=True, allow_series=True)
 
 
-def _from_polars(series: Any) -> pd.Series:
-    """Convert a polars Series without needing pyarrow."""
-    kind = type(series.dtype).__name__
-    if kind == "Enum":
-        return pd.Series(pd.Categorical(series.to_numpy(), series.dtype.categories.to_list()))
-    values = series.to_numpy()
-    if series.dtype.is_integer() and series.null_count():
+def is_frame(value: Any) -> bool:
+    """Tell whether what `as_frame` returned has columns."""
+    return isinstance(value, pd.DataFrame | nw.DataFrame)
+
+
+def _to_pandas(series: nw.Series[Any]) -> pd.Series:
+    """Convert without needing pyarrow."""
+    if series.implementation.is_pyarrow():
+        return series.to_pandas()
+    dtype, values = series.dtype, series.to_numpy()
+    if isinstance(dtype, nw.Enum):
+        return pd.Series(pd.Categorical(values, dtype.categories, ordered=True))
+    if dtype.is_integer() and series.null_count():
         values = pd.array(series.to_list())  # floats would merge long ids
-    return pd.Series(values, dtype="category" if kind == "Categorical" else None, copy=False)
+    return pd.Series(values, dtype="category" if dtype == nw.Categorical else None, copy=False)
 
 
 def _as_array(value: Any) -> Any:
@@ -53,14 +66,10 @@ class Table:
     def __init__(self, X: Any, array_names: Sequence[str] | None = None) -> None:
         if sparse.issparse(X):
             raise TypeError("X is sparse, which is not supported. Pass X.toarray().")
-        if is_polars(X) and hasattr(X, "collect"):
-            raise TypeError("X is a polars LazyFrame. Pass X.collect().")
-        if isinstance(X, Mapping):
-            X = pd.DataFrame(X)
-        is_frame = isinstance(X, pd.DataFrame) or (is_polars(X) and hasattr(X, "columns"))
-        if not is_frame and hasattr(X, "column_names"):
-            X, is_frame = X.to_pandas(), True
-        if not is_frame:
+        X = pd.DataFrame(X) if isinstance(X, Mapping) else as_frame(X)
+        if isinstance(X, nw.LazyFrame):
+            raise TypeError("X is a LazyFrame. Pass X.collect().")
+        if not is_frame(X):
             X = _as_array(X)
             if X.ndim != 2:
                 raise ValueError(
@@ -71,7 +80,7 @@ class Table:
         self.n_rows: int = X.shape[0]
         self.index: pd.Index | None = X.index if isinstance(X, pd.DataFrame) else None
         self._order: tuple[str, pd.Index] | None = None if self.index is None else ("X", self.index)
-        self._labels = labels = list(X.columns) if is_frame else list(range(X.shape[1]))
+        self._labels = labels = list(X.columns) if is_frame(X) else list(range(X.shape[1]))
         self.has_names = labels != list(range(len(labels)))
         if self.has_names:
             self.names = [str(label) for label in labels]
@@ -106,7 +115,7 @@ class Table:
         elif isinstance(self._data, np.ndarray):
             values = pd.Series(self._data[:, position], copy=False)
         else:
-            values = _from_polars(self._data.to_series(position))
+            values = _to_pandas(self._data[self._labels[position]])
         return Column(values, f"column {name!r}", name)
 
     def argument(self, argument: str, value: Any) -> Column:
@@ -118,8 +127,9 @@ class Table:
                 self.require(value, argument)
                 values = self.column(value).values
             return Column(values, f"{argument} (column {value!r})", value)
-        if hasattr(value, "columns") and value.shape[1] == 1:
-            value = value.to_series() if is_polars(value) else value.iloc[:, 0]
+        value = as_frame(value)
+        if is_frame(value) and value.shape[1] == 1:
+            value = value[value.columns[0]]
         values = self._series(argument, value)
         if len(values) != self.n_rows:
             raise ValueError(
@@ -139,8 +149,8 @@ class Table:
             return value
         if isinstance(value, pd.Index | pd.api.extensions.ExtensionArray):
             return pd.Series(value)
-        if is_polars(value) and hasattr(value, "dtype"):
-            return _from_polars(value)
+        if isinstance(value, nw.Series):
+            return _to_pandas(value)
         array = _as_array(value)
         if array.ndim == 2 and array.shape[1] == 1:
             array = array[:, 0]

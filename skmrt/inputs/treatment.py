@@ -1,5 +1,6 @@
 """The arms of the treatment, and probabilities given by arm."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -10,11 +11,20 @@ import numpy as np
 from skmrt._messages import count_rows, listing, plain, suggestion
 from skmrt._storage import stored
 from skmrt._typing import Array
-from skmrt.inputs.table import Column, Table
+from skmrt.inputs.table import Column, Table, as_frame, is_frame
 from skmrt.inputs.values import Labels, as_code, read_numbers
 
 _SUM_TOLERANCE = 1e-6  # float32 probabilities pass
 _MOST_ARMS = 50
+_CONTROL = re.compile(
+    r"0(\.0)?|(control|ctrl|placebo|sham|none|nothing|untreated|usual care|off)( (arm|group))?"
+    r"|(no|not)( .*)?"
+)
+
+
+def _as_text(label: Any) -> str:
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    return re.sub(r"[\s_-]+", " ", text).strip().casefold()
 
 
 @stored("Arms")
@@ -51,9 +61,13 @@ def find_arms(labels: Labels, rows: Array, reference: Any, label: str) -> Arms:
             "nothing to compare it with. Check A, availability and the internal study."
         )
     if reference is None and not coded:
+        controls = [arm for arm in seen if _CONTROL.fullmatch(_as_text(arm))]
+        advice = (
+            f"for example reference={controls[0]!r}" if len(controls) == 1 else "with reference="
+        )
         raise ValueError(
             f"{label} has the arms {listing(seen)}, which are not 0..K, so the arm to compare "
-            f"against is unknown. Name it, for example reference={seen[0]!r}."
+            f"against is unknown. Name the one that is no treatment, {advice}."
         )
     if len({isinstance(arm, str) for arm in arms}) == 1:
         arms.sort()
@@ -130,7 +144,8 @@ def resolve_probabilities(table: Table, p_h: Any) -> Any:
             return _one_probability(name, value)
         return table.argument(name, value)
 
-    if hasattr(p_h, "columns") and p_h.shape[1] > 1:
+    p_h = as_frame(p_h)
+    if is_frame(p_h) and p_h.shape[1] > 1:
         p_h = {arm: p_h[arm] for arm in p_h.columns}
     elif isinstance(p_h, np.ndarray) and p_h.ndim == 2 and p_h.shape[1] > 1:
         p_h = dict(enumerate(p_h.T))
@@ -139,12 +154,12 @@ def resolve_probabilities(table: Table, p_h: Any) -> Any:
     return None if p_h is None else one("p_h", p_h)
 
 
-def read_probabilities(resolved: Any, arms: Arms, rows: Array) -> Array:
-    """Return p_h as (arms, rows), with NaN where it is not given."""
+def read_probabilities(resolved: Any, arms: Arms, rows: Array, name: str = "p_h") -> Array:
+    """Return probabilities as (arms, rows), with NaN where it is not given."""
     if resolved is None:
         return np.broadcast_to(np.nan, (len(arms.labels), len(rows)))
     parts = []
-    for part in by_arm("p_h", resolved, arms):
+    for part in by_arm(name, resolved, arms):
         if not isinstance(part, Column):
             parts.append(np.full(len(rows), part))
             continue
@@ -157,4 +172,4 @@ def read_probabilities(resolved: Any, arms: Arms, rows: Array) -> Array:
                 "randomized as unavailable through `availability`."
             )
         parts.append(values)
-    return _complete("p_h", parts, rows)
+    return _complete(name, parts, rows)

@@ -19,7 +19,10 @@ DROP_FIX = "Fill in the values, or set missing='drop' to leave those rows out."
 class FeatureStore:
     """The features of X on chosen rows, each read and checked once, when first needed."""
 
-    def __init__(self, table: Table, rows: Array, missing_fix: str = DROP_FIX) -> None:
+    def __init__(
+        self, table: Table, rows: Array, missing_fix: str = DROP_FIX, weight: Array | None = None
+    ) -> None:
+        self.weight = weight
         self._table, self._rows, self._missing_fix = table, rows, missing_fix
         self._read: dict[tuple[str, bool], Any] = {}
 
@@ -50,7 +53,9 @@ class Trial:
     their number of rows, so that sums over participants are a few batched products.
     """
 
-    y: Array
+    y: Array  # 0 where it is not observed
+    observed: Array | None  # None where every outcome is
+    weight: Array | None  # the sample weights: positive, with a mean of 1
     arm: Array
     p_h: Array  # (arms, rows); NaN in the studies of `unknown_p_h`
     unknown_p_h: tuple[int, ...]
@@ -64,6 +69,7 @@ class Trial:
     ids: Array  # sorted
     unavailable: Array  # rows of each study
     dropped: Array
+    n_weightless: int  # rows left out for a weight of zero
     # Encodings and nuisance fits, shared by the estimators that are fitted to these rows together.
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
@@ -88,6 +94,36 @@ class Trial:
     def received(self) -> Array:
         """The indicators 1{A = k}, as (arms, rows)."""
         return (self.arm == np.arange(len(self.arms.labels))[:, None]).astype(float)
+
+    @lazy
+    def seen(self) -> Array:
+        """Mark the rows whose outcome is observed."""
+        return np.ones(len(self.y), dtype=bool) if self.observed is None else self.observed
+
+    @property
+    def outcomes(self) -> Array:
+        """The observed outcomes."""
+        return self.y if self.observed is None else self.y[self.observed]
+
+    def mean(self, values: Array, rows: Array | slice = slice(None)) -> Any:
+        """Average the last axis over some rows, with the sample weights."""
+        weights = None if self.weight is None else self.weight[rows]
+        return np.average(values[..., rows], axis=-1, weights=weights)
+
+    def size(self, study: int) -> float:
+        """Return a study's number of rows, or the sum of their weights."""
+        span = self.spans[study]
+        return span.stop - span.start if self.weight is None else float(self.weight[span].sum())
+
+    def quantile(self, values: Array, share: float) -> float:
+        """Return the least value that this share of the weight does not exceed."""
+        if self.weight is None:
+            place = max(int(np.ceil(share * len(values) - 1e-6)) - 1, 0)
+            return float(np.partition(values, place)[place])
+        order = np.argsort(values)
+        return float(
+            values[order[np.cumsum(self.weight[order]).searchsorted(share * len(order) - 1e-6)]]
+        )
 
     def in_studies(self, studies: Iterable[int]) -> Array:
         """Mark the rows of these studies."""
@@ -126,6 +162,11 @@ class Trial:
                 "rows": self.spans[s].stop - self.spans[s].start,
                 "unavailable": int(self.unavailable[s]),
                 "dropped": int(self.dropped[s]),
+                **(
+                    {}
+                    if self.observed is None
+                    else {"no outcome": int((~self.observed[self.spans[s]]).sum())}
+                ),
             }
             for s, label in enumerate(self.studies)
         ]

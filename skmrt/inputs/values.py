@@ -18,6 +18,7 @@ _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "bo
 _LOOKS_NUMERIC = re.compile(r"\s*[-+−$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£]?\s*")
 # A column that the user made categorical is believed, up to this many number-like levels.
 _MOST_NUMERIC_LEVELS = 100
+SAS_ZERO = 16.0**-65  # what pandas makes of a zero in a SAS transport file
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,11 +64,11 @@ def read_labels(values: pd.Series) -> Labels:
         except TypeError:
             order = index.map(str).argsort()
         distinct = index.to_numpy()
-    if distinct.dtype.kind == "M":
+    if distinct.dtype.kind in "mM":
         distinct = pd.Index(distinct).to_numpy(dtype=object)
-    elif distinct.dtype == object:
-        blank = np.array([isinstance(v, str) and not v.strip() for v in distinct], dtype=bool)
-        order = order[~blank[order]]
+    elif distinct.dtype.kind in "OS":
+        blank = [isinstance(v, str | bytes) and not v.strip() for v in distinct]
+        order = order[~np.array(blank, dtype=bool)[order]]
     elif distinct.dtype.kind == "f":
         order = order[~np.isnan(distinct[order])]  # Arrow holds NaN apart from null
     rank = np.full(len(distinct) + 1, -1)
@@ -77,13 +78,15 @@ def read_labels(values: pd.Series) -> Labels:
 
 def as_code(value: Any) -> int | None:
     """Read a boolean, a whole number, or either as text in any case or padding."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
     if isinstance(value, str) and value.strip().casefold() in _YES_NO:
         return _YES_NO[value.strip().casefold()]
     try:
         number = float(value)
     except (TypeError, ValueError):
         return None
-    return int(number) if number.is_integer() else None
+    return int(number) if number.is_integer() or abs(number) == SAS_ZERO else None
 
 
 def read_yes_no(column: Column) -> Array:
@@ -149,6 +152,7 @@ def _refuse_infinite(numbers: Array, rows: Array, label: str) -> Array:
             f"{label} is infinite in {count_rows(rows[infinite])}. Correct the values; "
             "if they come from log(0), add a constant before taking the logarithm."
         )
+    numbers[numbers == SAS_ZERO] = 0
     return numbers
 
 
@@ -170,6 +174,33 @@ def read_numbers(column: Column, rows: Array) -> Array:
     return _refuse_infinite(numbers, rows, column.label)
 
 
+def read_outcome(column: Column, rows: Array) -> Array:
+    """Return these rows as floats; yes and no count as 1 and 0."""
+    if not types.is_numeric_dtype(column.values.dtype):
+        labels = read_labels(column.values.iloc[rows])
+        words = labels.values[labels.present(np.arange(len(rows)))]
+        texts = [w.decode(errors="replace") if isinstance(w, bytes) else w for w in words]
+        if len(texts) and all(
+            isinstance(t, str) and t.strip().casefold() in _YES_NO for t in texts
+        ):
+            return np.array([*map(as_code, labels.values), None], dtype=float)[labels.codes]
+    return read_numbers(column, rows)
+
+
+def read_weights(column: Column, rows: Array) -> Array:
+    """Return these rows' sample weights."""
+    weights = read_numbers(column, rows)
+    refuse_missing(np.isnan(weights), rows, column.label, "Give every available row a weight.")
+    if (weights < 0).any():
+        raise ValueError(
+            f"{column.label} is negative in {count_rows(rows[weights < 0])}. "
+            "Use weights of 0 or more."
+        )
+    if len(rows) and not weights.any():
+        raise ValueError(f"{column.label} is zero on every row in use. Give some rows a weight.")
+    return weights
+
+
 def _is_declared_categorical(dtype: Any) -> bool:
     return isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary")
 
@@ -180,7 +211,8 @@ def read_feature(column: Column, rows: Array, as_category: bool = False) -> Any:
     `as_category` says that a formula wraps the column in ``C()``.
     """
     declared = _is_declared_categorical(column.values.dtype)
-    numbers = None if declared else _floats(column.values, rows, column.label)
+    is_date = as_category and column.values.dtype.kind in "mM"
+    numbers = None if declared or is_date else _floats(column.values, rows, column.label)
     if numbers is not None:
         return _refuse_infinite(numbers, rows, column.label)
     try:
@@ -189,13 +221,14 @@ def read_feature(column: Column, rows: Array, as_category: bool = False) -> Any:
         raise TypeError(
             f"{column.label} holds containers: each argument must be a string or a number."
         ) from error
-    feature = pd.Categorical.from_codes(labels.codes, [plain(v) for v in labels.values])
+    ordered = bool(getattr(column.values.dtype, "ordered", False))
+    feature = pd.Categorical.from_codes(labels.codes, [plain(v) for v in labels.values], ordered)
     feature = feature.remove_unused_categories()
     levels = feature.categories
     numeric = np.array([bool(_LOOKS_NUMERIC.fullmatch(str(v))) for v in levels], dtype=bool)
     mostly_numeric = numeric.any() and max(numeric.mean(), numeric[feature.codes].mean()) > 0.5
     believed = (declared or as_category) and len(levels) <= _MOST_NUMERIC_LEVELS
-    if mostly_numeric and not believed and not types.is_numeric_dtype(levels):
+    if mostly_numeric and not (believed or is_date) and not types.is_numeric_dtype(levels):
         raise _text_error(
             column.label, levels, " If it is a category with few levels, use .astype('category')."
         )

@@ -24,6 +24,7 @@ class Reporting:
     cov_: Array
     coef_names_: Array
     df_: float
+    influence_: pd.DataFrame
     warnings_: list[str]
 
     def _fitted(self) -> Result:

@@ -43,7 +43,7 @@ DATA = [
     ),
     (lambda d: d.assign(y=d["y"].astype(str)), r"'y'\) holds text"),
     (lambda d: d.assign(x3=pd.Timestamp("2020")), r"'x3' holds dates.*Convert"),
-    (lambda d: d.assign(a=d["a"] + 1), r"'a'\) has the arms 1, 2.*reference=1"),
+    (lambda d: d.assign(a=d["a"] + 1), r"'a'\) has the arms 1, 2.*with reference=\."),
     (lambda d: d.assign(a=np.where(d["a"], "sent", "none")), r"arms 'none', 'sent'.*reference="),
     (lambda d: d.assign(a=d["a"] * d["study"]), r"Study 0 has one arm only"),
     (lambda d: d.assign(a=1), r"one arm only"),
