@@ -16,6 +16,7 @@ from skmrt.exceptions import EstimationError, FewParticipantsWarning, UnusedMode
 from skmrt.fitting.specification import Specification
 from skmrt.inputs.encoding import encode
 from skmrt.inputs.source import Source
+from skmrt.inputs.splines import has_tied_knots
 from skmrt.inputs.terms import Terms, parse
 from skmrt.nuisance.columns import Columns, Encoded, LearnerInput, formula_columns
 from skmrt.nuisance.crossfit import CrossFitter
@@ -46,8 +47,18 @@ def _identity(value: Any) -> Any:
 
 def _refuse_collinear(columns: Columns, argument: str) -> None:
     encoder = columns.encoder  # beside an intercept, a category of one level has no column at all
-    constant = [name for name, levels in encoder.levels.items() if len(levels) == 1]
+    constant = [
+        name
+        for name, levels in {**encoder.levels, **encoder.categories}.items()
+        if len(levels) == 1
+    ]
     if dropped := columns.design.dropped or (constant if encoder.terms.has_intercept else ()):
+        for call, state in encoder.state.items():
+            if has_tied_knots(state) and any(call in name for name in dropped):
+                raise EstimationError(
+                    f"In {argument}, {call!r} has tied knots, since many rows share one value. "
+                    "Lower df, or give distinct knots=[...] inside the range."
+                )
         raise EstimationError(
             f"In {argument}, {listing(dropped)} is constant or collinear with the columns before "
             "it on the rows in use, so its effect cannot be estimated. Remove the term."
@@ -98,7 +109,7 @@ class Analysis:
             return Columns(orthonormalise(recipe(trial), encoder.names), recipe)
 
         # Plain numeric columns learn nothing from the rows, so one encoding of all rows serves.
-        is_plain = not any(about.calls for about in terms.factors.values()) and all(
+        is_plain = terms.is_plain and all(
             isinstance(trial.features.get(*item), np.ndarray) for item in terms.variables.items()
         )
         if is_plain or self.spec.pooled or not self.external:

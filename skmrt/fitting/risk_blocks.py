@@ -21,8 +21,8 @@ from skmrt.fitting.blocks import (
     new_effects,
     weigh_and_centre,
 )
-from skmrt.inputs.encoding import discrete_levels, level_codes
-from skmrt.inputs.terms import Terms, facts
+from skmrt.inputs.levels import discrete_levels, level_codes
+from skmrt.inputs.terms import Terms
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.classifier import is_stacked
 from skmrt.nuisance.columns import Recipe
@@ -55,7 +55,7 @@ def _require_events(analysis: Analysis, terms: Terms, studies: Sequence[int]) ->
     strata = [["study"]]
     for term in terms.terms:
         names = []
-        for about in map(facts, term.factors):
+        for about in map(terms.factors.__getitem__, term.factors):
             for name in about.variables if about.category or not about.calls else ():
                 values = trial.features.get(name, terms.variables[name])
                 if (levels := discrete_levels(values, bool(about.category))) is not None:

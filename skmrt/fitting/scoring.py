@@ -12,7 +12,7 @@ from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.exceptions import LabelWarning
 from skmrt.fitting.analysis import Analysis
-from skmrt.inputs.encoding import distinct, level_codes
+from skmrt.inputs.levels import distinct, level_codes
 from skmrt.inputs.selection import Selection
 from skmrt.inputs.source import Source
 from skmrt.inputs.table import Table

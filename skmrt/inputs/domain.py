@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from skmrt._storage import stored
-from skmrt.inputs.encoding import discrete_levels, level_codes
+from skmrt.inputs.levels import discrete_levels, level_codes
 
 _GRID_POINTS = 101
 

@@ -3,27 +3,24 @@
 import ast
 import itertools
 import math
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
 import pandas as pd
-from formulaic import Formula, SimpleFormula
-from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
-from formulaic.transforms import TRANSFORMS
 
 from skmrt._lazy import lazy
 from skmrt._storage import stored
+from skmrt.inputs.expressions import Expression, read_expression
+from skmrt.inputs.functions import CATEGORIES, NAMESPACE, SPLINES
+from skmrt.inputs.limits import MOST_COLUMNS
+from skmrt.inputs.parsing import column_term, has_dot, parse_text
 from skmrt.inputs.table import Table
 
-MOST_COLUMNS = 2000
 INTERCEPT = "Intercept"
-_SPLINES = {"bs", "cr", "cs", "cc"}
-# Calls that give numbers, and whose value on a row depends on that row and stored state alone.
-_NUMERIC_CALLS = {"bs", "poly", "scale", "center", "log", "log2", "log10", "exp", "I", "Q"}
+CONSTANT = Term([Factor("1", eval_method="literal")])
 
 
 @stored("FactorFacts")
@@ -33,10 +30,9 @@ class FactorFacts:
 
     variables: tuple[str, ...] = ()
     calls: frozenset[str] = frozenset()
-    category: str | None = None  # the column, where the factor is C(column, ...)
-    width: int = 1
-    numeric: bool = True  # given numeric variables
-    names: frozenset[str] = frozenset()  # bare names that formulaic defines, unless X does
+    category: str | None = None  # the column, where the factor is C(column, ...) or its like
+    width: int = 1  # at least
+    expression: Expression | None = None  # None for a column or a number
 
 
 def _declared_width(call: ast.Call, function: str) -> int:
@@ -44,50 +40,32 @@ def _declared_width(call: ast.Call, function: str) -> int:
     given = {keyword.arg: keyword.value for keyword in call.keywords}
     size = given.get("degree" if function == "poly" else "df", next(iter(call.args[1:]), None))
     if isinstance(size, ast.Constant) and isinstance(size.value, int):
-        return size.value
-    knots = given.get("knots")
-    return len(knots.elts) + 1 if isinstance(knots, ast.List | ast.Tuple) else 1
+        return size.value - (function in ("cr", "cs", "cc") or "include_intercept" in given)
+    return 1
 
 
 @lru_cache(maxsize=512)
-def _expression_facts(expression: str) -> FactorFacts:
-    quoted: dict[str, str] = {}
-
-    def unquote(match: re.Match[str]) -> str:
-        quoted[alias := f"_quoted_{len(quoted)}"] = match[1] or match[3]
-        return alias
-
-    code = re.sub(r"`([^`]+)`|\bQ\((['\"])(.+?)\2\)", unquote, expression)
-    root = ast.parse(code.strip(), mode="eval").body
-    nodes = list(ast.walk(root))
-    calls = [node for node in nodes if isinstance(node, ast.Call)]
-    functions = {id(call.func) for call in calls}
-    names = [n.id for n in nodes if isinstance(n, ast.Name) and id(n) not in functions]
-    called = frozenset(ast.unparse(call.func) for call in calls)
-    category, width = None, 1
-    if isinstance(root, ast.Call) and root.args:
-        function, first = ast.unparse(root.func), root.args[0]
-        if function == "C" and isinstance(first, ast.Name):
-            category = quoted.get(first.id, first.id)
-        elif function in {*_SPLINES, "poly"}:
-            width = _declared_width(root, function)
-    return FactorFacts(
-        variables=tuple(dict.fromkeys(quoted.get(n, n) for n in names if n not in TRANSFORMS)),
-        calls=called,
-        category=category,
-        width=width,
-        numeric=called <= _NUMERIC_CALLS and not re.search(r"include_intercept|['\"]", code),
-        names=frozenset(n for n in names if n in TRANSFORMS),
-    )
+def _expression_facts(text: str, hiding: frozenset[str]) -> FactorFacts:
+    expression = read_expression(text, hiding)
+    root, category, width = expression.tree, None, 1
+    while isinstance(root, ast.Call) and root.args and ast.unparse(root.func) in CATEGORIES:
+        root = root.args[0]
+    if isinstance(root, ast.Name) and root is not expression.tree:
+        category = expression.quoted.get(root.id, root.id)
+    elif isinstance(root, ast.Call) and (function := ast.unparse(root.func)) in {*SPLINES, "poly"}:
+        width = _declared_width(root, function)
+    return FactorFacts(expression.variables, expression.calls, category, width, expression)
 
 
-def facts(factor: Factor) -> FactorFacts:
-    """Describe a factor."""
-    if factor.eval_method is Factor.EvalMethod.LOOKUP:
-        return FactorFacts(variables=(factor.expr,))
-    if factor.eval_method is Factor.EvalMethod.LITERAL:
-        return FactorFacts(numeric=factor.expr == "1")
-    return _expression_facts(factor.expr)
+def _facts(terms: Iterable[Term], columns: Iterable[str]) -> dict[Factor, FactorFacts]:
+    hiding = frozenset(NAMESPACE.keys() & columns)
+
+    def facts(factor: Factor) -> FactorFacts:
+        if factor.eval_method is Factor.EvalMethod.PYTHON:
+            return _expression_facts(factor.expr, hiding)
+        return FactorFacts((factor.expr,) if factor.eval_method is Factor.EvalMethod.LOOKUP else ())
+
+    return {factor: facts(factor) for term in terms for factor in term.factors}
 
 
 @stored("Terms")
@@ -119,34 +97,51 @@ class Terms:
     @lazy
     def factors(self) -> dict[Factor, FactorFacts]:
         """The distinct factors."""
-        return {factor: facts(factor) for term in self.terms for factor in term.factors}
+        return _facts(self.terms, self.variables)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every factor is a column as it stands."""
+        return not any(about.expression for about in self.factors.values())
 
     @property
     def spline_variables(self) -> set[str]:
         """The columns that pass through a spline."""
-        return {v for f in self.factors.values() if f.calls & _SPLINES for v in f.variables}
+        return {v for f in self.factors.values() if f.calls & SPLINES.keys() for v in f.variables}
 
-    def count_columns(self, levels: Mapping[str, list[Any]]) -> int:
-        """Count the encoded columns, given the levels of the categorical variables.
+    def having(self, terms: Iterable[Term]) -> "Terms":
+        """Make another formula from some of these factors."""
+        terms = tuple(terms)
+        used = {
+            name for about in _facts(terms, self.variables).values() for name in about.variables
+        }
+        return Terms(terms, self.argument, {n: c for n, c in self.variables.items() if n in used})
 
-        A term spans one block of columns for each subset of its categorical factors, and formulaic
-        keeps each block once.
+    def count_columns(self, widths: Mapping[str, int], spanning: Iterable[str]) -> int:
+        """Count the encoded columns, given each factor's beside an intercept.
+
+        A category, like any factor that is `spanning` the intercept, can stand in for its own
+        absence. So a term spans one block of columns for each subset of those factors, and
+        formulaic keeps each block once.
         """
-        width, categorical = {}, set()
-        for factor, about in self.factors.items():
-            is_lookup = factor.eval_method is Factor.EvalMethod.LOOKUP
-            variable = factor.expr if is_lookup else about.category
-            width[factor] = about.width
-            if variable is not None and variable in levels:
-                width[factor] = len(levels[variable]) - 1
-                categorical.add(factor)
-        blocks = set()
+        spanning, blocks = set(spanning), set()
         for term in self.terms:
-            factors = frozenset(term.factors if term.degree else ())
-            optional = factors & categorical
+            factors = {f.expr for f in term.factors if widths.get(f.expr)}
+            optional = factors & spanning
+            if (span := math.prod(widths[f] + (f in optional) for f in factors)) > MOST_COLUMNS:
+                return span
             for size in range(len(optional) + 1):
-                blocks |= {factors - set(left) for left in itertools.combinations(optional, size)}
-        return sum(math.prod(width[factor] for factor in block) for block in blocks)
+                subsets = itertools.combinations(optional, size)
+                blocks |= {frozenset(factors.difference(left)) for left in subsets}
+            if len(blocks) > 10 * MOST_COLUMNS:
+                break
+        return sum(math.prod(widths[factor] for factor in block) for block in blocks)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "factors"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update((name, value) for name, value in state.items() if name != "factors")
 
 
 def merge_variables(formulas: Iterable[Terms]) -> dict[str, bool]:
@@ -158,42 +153,20 @@ def merge_variables(formulas: Iterable[Terms]) -> dict[str, bool]:
     return merged
 
 
-def check_width(n_columns: int, what: str, detail: str = "") -> None:
-    """Refuse a design too wide to build."""
-    if n_columns > MOST_COLUMNS:
-        raise ValueError(
-            f"{what} would have {n_columns:,} columns, more than the limit of {MOST_COLUMNS:,}."
-            f"{detail} Use fewer terms or levels, and leave out ids and free text."
-        )
+def parse(
+    value: Any, argument: str, table: Table, features: Sequence[str] = (), offsets: bool = False
+) -> Terms:
+    """Parse a formula or a list of columns, and check that X has the columns.
 
-
-@lru_cache(maxsize=256)
-def _parse_text(text: str, argument: str) -> tuple[Term, ...]:
-    try:
-        formula = Formula(text.strip().removeprefix("~"))
-    except (FormulaicError, SyntaxError) as error:
-        raise ValueError(
-            f"{argument}={text!r} is not a valid formula: {str(error).splitlines()[0]} Write it "
-            "like 'day + location', with backticks around a name such as `step count`. A "
-            "name that Python reserves, such as `class`, cannot stand inside a call."
-        ) from None
-    if not isinstance(formula, SimpleFormula):
-        raise ValueError(
-            f"{argument}={text!r} has more than one side. Give only what stands to the right of ~."
-        )
-    return tuple(formula)
-
-
-def parse(value: Any, argument: str, table: Table) -> Terms:
-    """Parse a formula or a list of columns, and check that X has the columns."""
+    ``.`` stands for `features`.
+    """
     if isinstance(value, str) and value != "1" and value in table.names:
         value = [value]
     if isinstance(value, str):
-        terms = _parse_text(value, argument)
+        dotted = tuple(name for name in table.names if "." in name)
+        terms = parse_text(value, argument, dotted, tuple(features) if has_dot(value) else ())
     elif pd.api.types.is_list_like(value, allow_sets=False) and not isinstance(value, Mapping):
-        # Built as objects, so that no name is ever parsed.
-        columns = [Factor(name, eval_method="lookup") for name in dict.fromkeys(map(str, value))]
-        terms = tuple(Term([factor]) for factor in (Factor("1", eval_method="literal"), *columns))
+        terms = (CONSTANT, *map(column_term, dict.fromkeys(map(str, value))))
     else:
         raise TypeError(
             f"{argument}={value!r} is neither a formula nor a list of columns. "
@@ -202,13 +175,18 @@ def parse(value: Any, argument: str, table: Table) -> Terms:
     if not terms:
         raise ValueError(f"{argument}={value!r} has no terms. Use '1' for a constant.")
     variables: dict[str, bool] = {}
-    for about in (facts(factor) for term in terms for factor in term.factors):
+    for about in _facts(terms, table.names).values():
         if "lag" in about.calls:
             raise ValueError(
                 f"{argument} uses lag(), which would run across participants. Make the lagged "
                 "column first, with df.groupby(participant)[column].shift()."
             )
-        for name in (*about.variables, *(about.names & set(table.names))):
+        if "offset" in about.calls and not offsets:
+            raise ValueError(
+                f"{argument} uses offset(), which belongs in the controls of EMEE or PEMEE alone. "
+                "For a difference, subtract it from the outcome or make it a control."
+            )
+        for name in about.variables:
             table.require(name, argument)
             variables[name] = name == about.category and variables.get(name, True)
     if INTERCEPT in variables:
@@ -216,3 +194,24 @@ def parse(value: Any, argument: str, table: Table) -> Terms:
             f"{argument} uses a column named {INTERCEPT!r}, a reserved name. Rename it."
         )
     return Terms(terms, argument, variables)
+
+
+def split_offsets(controls: Terms) -> tuple[Terms, Terms | None]:
+    """Take ``offset(x)`` out of the controls, and return ``exp(offset(x))`` beside the rest."""
+    found = [
+        t for t in controls.terms if any("offset" in controls.factors[f].calls for f in t.factors)
+    ]
+    if not found:
+        return controls, None
+    for term in found:
+        tree = getattr(controls.factors[term.factors[0]].expression, "tree", None)
+        if term.degree > 1 or not (
+            isinstance(tree, ast.Call) and ast.unparse(tree.func) == "offset"
+        ):
+            raise ValueError(
+                f"controls has {str(term)!r}, but an offset must be a term of its own, as in "
+                "'day + offset(log(minutes))'."
+            )
+    exposure = Factor(f"exp({' + '.join(map(str, found))})", eval_method="python")
+    rest = [term for term in controls.terms if term not in found] or [CONSTANT]
+    return controls.having(rest), controls.having([Term([exposure])])

@@ -25,7 +25,8 @@ from skmrt.equations.dual import Value, softmax
 from skmrt.equations.regression import ArmFunction, logistic
 from skmrt.equations.solve import NotConverged
 from skmrt.equations.stack import Unknown
-from skmrt.inputs.terms import INTERCEPT, check_width
+from skmrt.inputs.limits import check_width
+from skmrt.inputs.terms import INTERCEPT
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.columns import Columns, LearnerInput, Recipe
 from skmrt.nuisance.crossfit import CrossFitter, FoldAverage, fit_learner, predict_classes

@@ -13,7 +13,8 @@ from skmrt._typing import Array
 from skmrt.equations.design import Design, interact, orthonormalise
 from skmrt.equations.stack import Unknown
 from skmrt.inputs.encoding import Encoder, encode
-from skmrt.inputs.terms import INTERCEPT, Terms, check_width
+from skmrt.inputs.limits import check_width
+from skmrt.inputs.terms import INTERCEPT, Terms
 from skmrt.inputs.trial import Trial
 
 # Maps a trial to (columns, rows). Recipes are kept after `fit`, so they hold no rows and pickle.

@@ -14,7 +14,7 @@ from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.dual import Value, exp
 from skmrt.equations.regression import RowFunction
 from skmrt.exceptions import BoundedProbabilityWarning, OverlapWarning
-from skmrt.inputs.encoding import discrete_levels, level_codes
+from skmrt.inputs.levels import discrete_levels, level_codes
 from skmrt.inputs.terms import Terms
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.classifier import Task, fit_classifier, fit_formula

@@ -64,7 +64,9 @@ class Target:
             return f"arms, the reference first: {listing(self.arms)} against {listing(other.arms)}"
         if set(ours.names) != set(theirs.names):
             return f"moderators: {listing(ours.names)} against {listing(theirs.names)}"
-        if ours.levels != theirs.levels or not _same_state(ours.state, theirs.state):
+        if (ours.levels, ours.categories) != (theirs.levels, theirs.categories) or not _same_state(
+            ours.state, theirs.state
+        ):
             return "moderators: the same terms, but with other levels, knots or centres"
         if self.participants is other.participants:  # fitted together, to the same rows
             return None

@@ -24,17 +24,30 @@ def test_columns_are_formulaics_and_carry_over_to_new_rows(df, formula):
     encoder, matrix = encode(terms, FeatureStore(table, np.arange(len(df))))
     theirs = model_matrix(formula, df.astype({"place": object}))
     assert list(encoder.names) == list(theirs.columns)
-    assert terms.count_columns(encoder.levels) <= len(matrix)
     assert_allclose(matrix.T, theirs.to_numpy(float), atol=1e-12)
     assert_allclose(
         encoder.transform(FeatureStore(table, np.array([7, 2]))), matrix[:, [7, 2]], atol=1e-12
     )
 
 
-def test_formulas_do_not_see_the_callers_variables(df):
-    secret = df["x3"]  # noqa: F841
-    with pytest.raises(ValueError, match="names 'secret'"):
-        WCLS("I(secret)").fit(df, "y", "a", groups="user_id")
+@pytest.mark.parametrize("formula", [*FORMULAS, "cr(x1, df=4)*place", "C(x1//2):C(x2 > 0) + x3"])
+def test_the_width_is_known_exactly_before_the_columns_are_built(df, formula, monkeypatch):
+    counts = []
+    monkeypatch.setattr("skmrt.inputs.encoding.check_width", lambda n, *_: counts.append(n))
+    table = Table(df)
+    _, matrix = encode(parse(formula, "controls", table), FeatureStore(table, np.arange(len(df))))
+    assert counts[0] <= counts[-1] == len(matrix)
+
+
+def secret(x):
+    return x
+
+
+@pytest.mark.parametrize("name", ["secret", "read_expression", "as_number"])
+def test_formulas_see_neither_the_callers_names_nor_ours(df, name):
+    """A function's name passes the check of the columns, so only the evaluation can refuse it."""
+    with pytest.raises(ValueError, match=f"name '{name}' is not defined"):
+        WCLS(f"{name}(x1)").fit(df, "y", "a", groups="user_id", p_h="p_h")
 
 
 @pytest.mark.parametrize("shared", ["x2", "x2 + place"])
