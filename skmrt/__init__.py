@@ -1,6 +1,17 @@
 """scikit-learn estimators for micro-randomized trials."""
 
-from skmrt import _aliases, _storage, datasets, diagnostics, exceptions, plotting, simulation
+from skmrt import (
+    _aliases,
+    _storage,
+    datasets,
+    diagnostics,
+    exceptions,
+    model_selection,
+    planning,
+    plotting,
+    preprocessing,
+    simulation,
+)
 from skmrt.comparison import compare
 from skmrt.estimators.awcls import AWCLS
 from skmrt.estimators.drwcls import DRWCLS
@@ -11,6 +22,8 @@ from skmrt.estimators.pemee import PEMEE
 from skmrt.estimators.petwcls import PETWCLS
 from skmrt.estimators.pwcls import PWCLS
 from skmrt.estimators.wcls import WCLS
+from skmrt.results.external import ExternalEffect
+from skmrt.results.imputations import pool_imputations
 
 __version__ = _storage.VERSION
 _aliases.install()
@@ -24,11 +37,16 @@ __all__ = [
     "PETWCLS",
     "PWCLS",
     "WCLS",
+    "ExternalEffect",
     "MetaEstimator",
     "compare",
     "datasets",
     "diagnostics",
     "exceptions",
+    "model_selection",
+    "planning",
     "plotting",
+    "pool_imputations",
+    "preprocessing",
     "simulation",
 ]

@@ -47,6 +47,17 @@ def logged_warnings(mute: bool = False) -> Iterator[list[str]]:
         _muted.reset(muted)
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Discard the warnings of a side calculation, which are not about the user's analysis."""
+    logs, muted = _logs.set(()), _muted.set(True)
+    try:
+        yield
+    finally:
+        _logs.reset(logs)
+        _muted.reset(muted)
+
+
 def plain(value: Any) -> Any:
     """Turn a numpy scalar into the Python one, which prints as the user typed it."""
     is_date = isinstance(value, np.datetime64 | np.timedelta64)

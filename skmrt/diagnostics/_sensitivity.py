@@ -149,7 +149,9 @@ def sensitivity(
         )
     with Source(X, y, A, study, groups, p_h, availability) as source:
         base = clone(estimator)._fit(source)
-        selections = [specify(method._parameters(), source).selection for method in methods]
+        selections = [
+            specify(method._parameters(), source, method._scale).selection for method in methods
+        ]
         missing = "drop" if any(s.missing == "drop" for s in selections) else "raise"
         external = any(selection.external for selection in selections)
         with logged_warnings(mute=True):

@@ -92,7 +92,7 @@ def shared_effects_test(
     with Source(X, y, A, study, groups, p_h, availability) as source:
         analysis = method._analyse(source, all_studies=True)
         analysis.require_external("shared_effects_test")
-        trial, f_s, target = analysis.trial, analysis.f_s, target_of(analysis, method._scale)
+        trial, f_s, target = analysis.trial, analysis.f_s, target_of(analysis)
         internal, *external = (
             method._regress(analysis, analysis.s_level, [s]).estimate for s in analysis.all_studies
         )

@@ -61,7 +61,8 @@ def no_unknown(unknown: Any) -> bool:
 class Clusters:
     """The participants' numbers of rows and studies. Rows and participants are sorted by study."""
 
-    def __init__(self, lengths: Array, study: Array) -> None:
+    def __init__(self, lengths: Array, study: Array, weight: Array | None = None) -> None:
+        self.weight = weight  # multiplies every equation
         self.n_participants = len(lengths)
         self.blocks: list[Any] = []  # every block of the stack on these rows
         self._lengths = lengths
@@ -72,6 +73,13 @@ class Clusters:
         """Empty the blocks. Each forms a cycle with its unknowns, which would keep the rows."""
         while self.blocks:
             vars(self.blocks.pop()).clear()
+
+    def collect(self, function: Callable[[Rows], Any], studies: Iterable[int]) -> Array:
+        """Evaluate a function on all rows of these studies."""
+        batches = self.batches(studies)
+        return np.concatenate(
+            [np.broadcast_to(function(r), r.span.stop - r.span.start) for r in batches]
+        )
 
     def batches(
         self, studies: Iterable[int], tracks: Callable[[Any], bool] = no_unknown, width: int = 1

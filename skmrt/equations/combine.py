@@ -52,6 +52,10 @@ class Estimate:
         """Reorder the participants."""
         return Estimate(self.coef, self.influence.map(lambda phi: phi[participants]))
 
+    def with_rows(self, phi: Array) -> "Estimate":
+        """Add independent noise, as rows of influence that belong to no participant."""
+        return Estimate(self.coef, self.influence.map(lambda own: np.vstack([own, phi])))
+
     def phi(self, cov_type: str) -> Array:
         """Return the influence whose cross-product is the covariance."""
         return self.influence.jackknife if cov_type == "jackknife" else self.influence.sandwich
@@ -106,14 +110,19 @@ def _differences(values: Sequence[Array]) -> Array:
     return np.hstack([value - values[0] for value in values[1:]])
 
 
-def _pay_for_weights(first: Array, basis: Array, delta: Array, residual: Array) -> Array:
+def _pay_for_weights(
+    first: Array, basis: Array, delta: Array, residual: Array, people: Array | None
+) -> Array:
     """Leave each participant out of the regression for C as well: Z_i of the manual.
 
-    `basis` and `delta` are F and δ in coordinates where V is the identity.
+    `basis` and `delta` are F and δ in coordinates where V is the identity. Rows that are not
+    `people` are a summary's stated covariance, from which no weight was learned.
     """
     left = 1 - np.einsum("ij,ij->i", basis, basis)
     alone = left < 1e-8
     influence = residual * ((1 - basis @ delta) / np.where(alone, 1, left))[:, None]
+    if people is not None:
+        influence[~people], alone = residual[~people], alone & people
     for i in np.flatnonzero(alone):  # V is singular without i, so refit C
         others = np.arange(len(first)) != i
         refit = np.linalg.lstsq(basis[others], first[others], rcond=1e-4)[0]
@@ -132,7 +141,9 @@ def _kronecker_weights(estimates: Sequence[Estimate], cov_type: str) -> Array:
     return -directions @ fit
 
 
-def combine(components: Mapping[str, Estimate], weights: str, cov_type: str) -> Combination:
+def combine(
+    components: Mapping[str, Estimate], weights: str, cov_type: str, people: Array | None = None
+) -> Combination:
     """Combine estimates whose influence is aligned by participant."""
     name, first = next(iter(components.items()))
     if len(components) == 1:
@@ -147,7 +158,7 @@ def combine(components: Mapping[str, Estimate], weights: str, cov_type: str) -> 
         )
     back = first.phi(cov_type).T @ (first.phi(cov_type) @ white)
     standard = {name: part.transform(white.T) for name, part in components.items()}
-    found = _combine_standardised(standard, weights, cov_type)
+    found = _combine_standardised(standard, weights, cov_type, people)
     by_name = {
         name: back @ weight @ white.T if weights == "optimal" else weight
         for name, weight in found.weights.items()
@@ -156,8 +167,41 @@ def combine(components: Mapping[str, Estimate], weights: str, cov_type: str) -> 
     return replace(found, estimate=estimate, components=components, weights=by_name)
 
 
+def combine_averaged(
+    components: Mapping[str, Estimate], sizes: Mapping[str, float], weights: str, cov_type: str
+) -> Combination:
+    """Average the components in `sizes` in proportion to them, and combine that with the others.
+
+    A weight estimated for each of many studies would follow their noise, and bias the result.
+    """
+    if len(sizes) < 2 or weights == "equal":
+        return combine(components, weights, cov_type)
+    shares = {name: size / sum(sizes.values()) for name, size in sizes.items()}
+    joined = Estimate.join([components[name] for name in shares])
+    average = joined.transform(np.kron([*shares.values()], np.eye(len(joined.coef) // len(shares))))
+    others = {name: part for name, part in components.items() if name not in shares}
+    found = combine({**others, "": average}, weights, cov_type)
+    by_name = {
+        n: found.weights[""] * shares[n] if n in shares else found.weights[n] for n in components
+    }
+    test = combine(components, "equal", cov_type)
+    return replace(
+        found,
+        components=components,
+        weights=by_name,
+        disagreement=test.disagreement,
+        rank=test.rank,
+    )
+
+
+def distinct_directions(first: Estimate, second: Estimate) -> Array:
+    """Return, as columns, the combinations in which two estimators differ by more than rounding."""
+    white = whitener(first.influence.sandwich)
+    return white @ _informative((second.influence.sandwich - first.influence.sandwich) @ white)
+
+
 def _combine_standardised(
-    components: Mapping[str, Estimate], weights: str, cov_type: str
+    components: Mapping[str, Estimate], weights: str, cov_type: str, people: Array | None
 ) -> Combination:
     estimates = list(components.values())
     first, identity = estimates[0], np.eye(len(estimates[0].coef))
@@ -189,7 +233,7 @@ def _combine_standardised(
 
     residual = first.influence.jackknife - jackknife @ shrink
     if weights == "optimal" and cov_type == "jackknife":
-        residual = _pay_for_weights(first.influence.jackknife, basis, white_delta, residual)
+        residual = _pay_for_weights(first.influence.jackknife, basis, white_delta, residual, people)
     influence = Influence(first.influence.sandwich - first_order @ shrink, residual)
     others = [-part.T for part in np.split(shrink, len(estimates) - 1)]
     return Combination(

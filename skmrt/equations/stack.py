@@ -90,8 +90,9 @@ class Inverse:
 class Block:
     """Equations for some unknowns, summed over the rows of some studies.
 
-    `equation` returns one row value per unknown. `penalty` is the matrix of a ridge penalty, which
-    belongs to no participant. `what` names the block in messages.
+    `equation` returns one row value per unknown. The equations gain ``pull − penalty @ θ``, which
+    belongs to no participant: a ridge, or another study's summary. `what` names the block in
+    messages.
     """
 
     inverse: Inverse  # of B for the block's own unknowns at the solution; set by the solver
@@ -104,9 +105,10 @@ class Block:
         equation: Equation,
         what: str,
         penalty: Array | None = None,
+        pull: Array | float = 0.0,
     ) -> None:
         self.clusters, self.studies, self.equation = clusters, studies, equation
-        self.what, self.penalty = what, penalty
+        self.what, self.penalty, self.pull = what, penalty, pull
         clusters.blocks.append(self)
         edges = [0, *accumulate(unknown.design.rank for unknown in unknowns)]
         self.size = edges[-1]
@@ -124,8 +126,10 @@ class Block:
 
     def _terms(self, rows: Rows) -> Iterator[tuple[slice, Array, Value]]:
         """Yield the place, the design and the row value of each group of equations."""
+        weight = self.clusters.weight
         for (unknown, part), value in zip(self.parts.items(), self.equation(rows), strict=True):
-            yield part, rows.of(unknown.design.columns), value
+            weighted = value if weight is None else value * rows.of(weight)
+            yield part, rows.of(unknown.design.columns), weighted
 
     def totals(self) -> tuple[Array, Array]:
         """Return ΣU_i and the block's own part of B, at the current coefficients."""
@@ -136,9 +140,18 @@ class Block:
                 for unknown, partial in partials_of(value).items():
                     jacobian[part, self.parts[unknown]] -= _cross(z, partial, unknown, rows)
         if self.penalty is not None:
-            score -= self.penalty @ self.theta
+            score += self.pull - self.penalty @ self.theta
             jacobian += self.penalty
         return score, jacobian
+
+    def gradient(self, earlier: Sequence[Unknown]) -> Array:
+        """Return the derivative of the solution with respect to some earlier unknowns."""
+        cross = {unknown: np.zeros((self.size, unknown.design.rank)) for unknown in earlier}
+        for rows in self.clusters.batches(self.studies, cross.__contains__):
+            for part, z, value in self._terms(rows):
+                for unknown, partial in partials_of(value).items():
+                    cross[unknown][part] += _cross(z, partial, unknown, rows)
+        return self.inverse.matrix @ np.hstack(list(cross.values()))
 
     def names_along(self, direction: Array, effects_only: bool = True) -> list[str]:
         """Name the raw columns that a direction in the block's coefficients involves."""

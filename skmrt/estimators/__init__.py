@@ -1,1 +1,1 @@
-"""A small base, the blocks that methods are composed of, and one file per method."""
+"""The bases, and one short file per method."""

@@ -5,14 +5,14 @@ from dataclasses import KW_ONLY
 
 import numpy as np
 
-from skmrt.estimators.method import AdditiveMethod, Borrowing, estimator
+from skmrt.estimators.method import VarianceWeighted, estimator
 from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.gamma import LinkedShape, apportion, fit_gamma
 from skmrt.fitting.solution import Solution
 
 
 @estimator
-class AWCLS(Borrowing, AdditiveMethod):
+class AWCLS(VarianceWeighted):
     """Apportioned WCLS (Huch et al.): β_r = Γβ_s, where Γ regresses f_s on f_r.
 
     With no constraint it equals `PWCLS`. Known zeros of Γ make it more precise. With a logit or
@@ -48,14 +48,13 @@ class AWCLS(Borrowing, AdditiveMethod):
     )
 
     def _solve(self, analysis: Analysis) -> Solution:
-        tau = self._shared_effect(analysis)
+        shared = self._shared_effect(analysis)
         columns = fit_gamma(analysis, self.gamma_zeros, self.links)
-        beta_s = tau.estimate
+        beta_s = shared.tau.estimate
         is_linear = all(column.link == "identity" for column in columns)
-        return Solution(
+        return Solution.pooled(
             apportion([column.projection for column in columns], beta_s),
-            outcome=tau,
-            shared=tau,
+            shared,
             curve=None if is_linear else LinkedShape.of(columns, beta_s),
             attributes={"gamma_": np.column_stack([column.gamma.coef for column in columns])},
         )

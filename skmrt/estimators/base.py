@@ -16,14 +16,14 @@ from skmrt.inputs.table import Table
 from skmrt.results.reporting import Reporting
 from skmrt.results.result import Result
 
-_METADATA = dict.fromkeys(("A", "study", "groups", "p_h", "availability"), True)
+_METADATA = dict.fromkeys(("A", "study", "groups", "p_h", "availability", "sample_weight"), True)
 
 
 class EffectEstimator(Reporting, BaseEstimator):
     """Fitting and scoring. A subclass supplies `_fitted_state` and `_score`."""
 
     __metadata_request__fit: ClassVar = _METADATA
-    __metadata_request__score: ClassVar = {**_METADATA, "sample_weight": None}
+    __metadata_request__score: ClassVar = _METADATA
 
     _scorer: Scorer
 
@@ -44,6 +44,7 @@ class EffectEstimator(Reporting, BaseEstimator):
         groups: Any = None,
         p_h: Any = None,
         availability: Any = None,
+        sample_weight: Any = None,
     ) -> Self:
         """Estimate the causal effect in the internal study.
 
@@ -68,6 +69,9 @@ class EffectEstimator(Reporting, BaseEstimator):
             estimated where absent, and may be NaN in a whole study if `propensity_model` is set.
         availability : str or array-like, optional
             Whether the participant could be treated. Only available rows are used.
+        sample_weight : str or array-like, optional
+            Multiplies every equation, so a whole number repeats the row within its participant.
+            Learners that take weights are given them.
 
         Returns
         -------
@@ -75,7 +79,7 @@ class EffectEstimator(Reporting, BaseEstimator):
             The fitted estimator. If `fit` raises, the estimator is left unfitted.
         """
         self._forget()
-        with Source(X, y, A, study, groups, p_h, availability) as source:
+        with Source(X, y, A, study, groups, p_h, availability, sample_weight) as source:
             return self._fit(source)
 
     def _forget(self) -> None:
@@ -115,26 +119,34 @@ class EffectEstimator(Reporting, BaseEstimator):
         groups: Any = None,
         p_h: Any = None,
         availability: Any = None,
+        sample_weight: Any = None,
     ) -> float:
         """Return the mean log-likelihood of the fitted nuisance models on held-out rows.
 
-        It is −½ log(mean squared error of the outcome model), less the log loss of p_h if that is
-        estimated, less the log loss of the study classifier if there is one. It never looks at the
-        size or significance of the effect.
+        It is −½ log(mean squared error of the outcome model), less the log loss of each model of
+        a probability: p_h, the study and missingness. A `variance_model` adds its gain over a
+        constant variance. The score never looks at the size or significance of the effect.
 
         Parameters
         ----------
-        X, y, A, study, availability
+        X, y, A, study, availability, sample_weight
             As in `fit`. Column names given to `fit` are remembered.
         groups, p_h
-            Accepted so that `fit`'s arguments can be routed here. The score depends on neither.
+            Accepted so that `fit`'s arguments can be routed here. Only a `variance_model`
+            needs `p_h`.
 
         Returns
         -------
         float
             Higher is better.
         """
-        arguments = {"A": A, "study": study, "availability": availability}
+        arguments = {
+            "A": A,
+            "study": study,
+            "p_h": p_h,
+            "availability": availability,
+            "sample_weight": sample_weight,
+        }
         return self._score(self._table(X), y, arguments)
 
     def _fitted(self) -> Result:

@@ -18,17 +18,27 @@ controls : str or list of str, default=None
 internal : label, default=None
     The study whose effect is the target. It may be left out when `study` is boolean or 0/1.
 p_r : float, str or mapping, default=None
-    The centring probability: a number, a formula in the moderators, or a mapping by arm. None is
-    one estimated constant.
+    The centring probability: a number, a formula in the moderators, the name of a column of
+    probabilities, or a mapping by arm to numbers or columns. None is one estimated constant.
 p_s : float, str or mapping, default=None
     The same for equations in the shared moderators. None follows `p_r`.
 propensity_model : str or classifier, default=None
     The model of p_h where it is not given. A classifier sees the controls and study indicators.
-    None is one constant per study.
+    None is one constant per study, with a warning; "1" says so on purpose.
 outcome_model : regressor, default=None
-    A learner of the outcome from the controls, cross-fitted once per arm. None is linear.
+    A learner of the outcome from the controls, cross-fitted once per arm. None is linear. For
+    the relative risk of a 0/1 outcome it may be a classifier.
 density_ratio_model : str or classifier, default=None
     The model that tells internal rows from external ones, given S. None is logistic in S's terms.
+max_discrepancy : float or mapping, default=None
+    How far an external study's effect may be from the internal one, as a root mean square over its
+    rows, on the scale of the effect: one bound, or one for each study and summary by name.
+    Intervals and tests then allow for the worst bias. ``inf`` borrows nothing.
+external_effects : ExternalEffect or list of them, default=None
+    Summaries of studies whose rows are not in X.
+variance_model : "auto", str or regressor, default=None
+    Weights the rows by a model of their noise given S and the study. "auto" is a Gamma regression
+    on splines of S; a formula in S gives it other terms; a regressor is cross-fitted.
 controls_by_study : bool, default=False
     Whether each study has its own control coefficients.
 cov_type : {"jackknife", "sandwich"}, default="jackknife"
@@ -37,8 +47,12 @@ weights : {"optimal", "kronecker", "equal"}, default="optimal"
     How the components are combined: by matrices, by one number each, or by their mean.
 reference : label, default=None
     The arm to compare against, where A is not boolean or 0..K.
-missing : {"raise", "drop"}, default="raise"
-    What to do with an available row that lacks a value in use.
+missing : {"raise", "drop", "weight"}, default="raise"
+    What to do with an available row that lacks a value in use. "weight" covers the outcome alone:
+    each observed one is weighted by the inverse of its probability of being observed.
+missingness_model : str or classifier, default=None
+    The model of that probability. None is logistic in the controls. The arm and the study always
+    join it.
 cv : int or splitter by groups, default=5
     The folds for cross-fitting. They hold whole participants and depend on their ids alone.
 n_jobs : int, default=None
@@ -67,12 +81,26 @@ coef_names_ : ndarray of str
 df_ : float
     The degrees of freedom of intervals and tests.
 influence_ : pandas.DataFrame
-    One row per (study, participant). Its cross-product is `cov_`.
+    One row per (study, participant), and a few for each summary. Its cross-product is `cov_`.
 warnings_ : list of str
     The warnings of `fit`, which the summary repeats.""",
     "shared_moderators": """\
 shared_coef_, shared_coef_names_ : ndarray
     β_s, the effect given S, and its names, where the method fits it.""",
+    "max_discrepancy": """\
+borrowing_ : pandas.Series
+    λ: the weight from 0 to 1 of each external study and summary.
+max_bias_ : ndarray of shape (n_coefficients,)
+    With `max_discrepancy`: the worst bias of each coefficient.""",
+    "variance_model": """\
+variance_model_ : pandas.Series or list of regressors
+    With `variance_model`: the coefficients of the log of the residuals' size, or one fitted clone
+    per fold.
+weighting_test_ : TestResult
+    With `variance_model`: the test that the weighted and unweighted fits agree.""",
+    "missingness_model": """\
+missingness_model_ : list of classifiers
+    If a classifier was used: its fitted clones.""",
     "weights": """\
 components_ : dict of str to Component
     The estimates that were combined, each with `coef_` and `stderr_`.

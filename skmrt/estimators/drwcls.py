@@ -1,16 +1,16 @@
 """Doubly robust WCLS."""
 
 from skmrt.equations.clusters import Rows
-from skmrt.equations.combine import combine
 from skmrt.equations.dual import Value
-from skmrt.estimators.method import Tilting, estimator
+from skmrt.estimators.method import Tilting, VarianceWeighted, estimator
 from skmrt.fitting.analysis import Analysis
-from skmrt.fitting.blocks import augmented, project
+from skmrt.fitting.blocks import project
 from skmrt.fitting.solution import Solution
+from skmrt.fitting.tilting import augmented, combine_tilted
 
 
 @estimator
-class DRWCLS(Tilting):
+class DRWCLS(Tilting, VarianceWeighted):
     """Doubly robust WCLS (Huch et al.): right if either the S-model or the density ratio is.
 
     The internal component projects the pseudo-outcome onto f_r. Each external component projects
@@ -42,7 +42,8 @@ class DRWCLS(Tilting):
     )
 
     def _solve(self, analysis: Analysis) -> Solution:
-        tau = self._shared_effect(analysis)
+        shared = self._shared_effect(analysis)
+        tau = shared.tau
 
         def pseudo_outcome(rows: Rows) -> list[Value]:
             return [t + e for t, e in zip(tau(rows), tau.residual(rows), strict=True)]
@@ -50,4 +51,4 @@ class DRWCLS(Tilting):
         components = {"internal": project(analysis, pseudo_outcome).estimate}
         for study in analysis.tilts:
             components[analysis.component_name(study)] = augmented(analysis, tau, study).estimate
-        return Solution(combine(components, self.weights, self.cov_type), outcome=tau, shared=tau)
+        return Solution.pooled(combine_tilted(analysis, components, self.weights), shared)

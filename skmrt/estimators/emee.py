@@ -7,8 +7,8 @@ from skmrt.estimators.method import RiskMethod, Unshared, estimator
 class EMEE(Unshared, RiskMethod):
     """The log relative risk of a binary or count outcome (Qian et al. 2021), in the internal study.
 
-    Solves ``W (Y exp(−A f_r'β_r) − exp(g'α)) [g, (A − p_r) f_r]``. It takes two arms only, and
-    `propensity_model` must be a formula or end in a logistic regression.
+    Solves ``W (Y exp(−A f_r'β_r) − exp(g'α)) [g, (A − p_r) f_r]``. For counts over unequal
+    exposure, add ``offset(log(exposure))`` to the controls.
 
     Parameters
     ----------

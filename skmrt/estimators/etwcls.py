@@ -3,11 +3,11 @@
 from dataclasses import KW_ONLY
 from functools import cache
 
-from skmrt.equations.combine import combine
 from skmrt.estimators.method import Tilting, estimator
 from skmrt.fitting.analysis import Analysis
-from skmrt.fitting.blocks import tilted, wcls
+from skmrt.fitting.blocks import wcls
 from skmrt.fitting.solution import Solution
+from skmrt.fitting.tilting import combine_tilted, tilted, warn_of_tilt_bias
 
 
 @estimator
@@ -47,12 +47,15 @@ class ETWCLS(Tilting):
     )
 
     def _solve(self, analysis: Analysis) -> Solution:
-        tau = cache(lambda: self._shared_effect(analysis))
-        components = tilted(analysis, tau)
+        shared = cache(lambda: self._shared_effect(analysis))
+        components, internal = tilted(analysis, lambda: shared().tau), None
         if self.include_internal:
             internal = wcls(analysis, analysis.r_level, analysis.internal)
             components = {"internal": internal.estimate, **components}
+        combination = combine_tilted(analysis, components, self.weights)
+        warn_of_tilt_bias(analysis, lambda: shared().tau, combination)
         # The score's m is untilted, so that a search judges a tilt by its log loss alone.
         outcome = wcls(analysis, analysis.r_level, analysis.all_studies)
-        shared = tau() if analysis.tilts[1].cross_fitted else None
-        return Solution(combine(components, self.weights, self.cov_type), outcome, shared)
+        return Solution(
+            combination, outcome, shared() if analysis.tilts[1].cross_fitted else None, internal
+        )

@@ -15,14 +15,15 @@ from skmrt.estimators.base import EffectEstimator
 from skmrt.fitting.specification import check_options
 from skmrt.inputs.source import Source
 from skmrt.inputs.table import Table
-from skmrt.results.joining import combine_results
+from skmrt.results.joining import BOUNDED, combine_results
 
 
 class MetaEstimator(EffectEstimator):
     """The combination of several estimators of one effect, allowing for their shared data.
 
     Members must have the same outcome, scale, moderators, internal study and `cov_type`. The
-    result is right only if every member is, which `agreement_test_` puts to the test.
+    result is right only if every member is, which `agreement_test_` puts to the test. So a
+    member with `max_discrepancy`, which allows a bias, is refused.
 
     Parameters
     ----------
@@ -119,6 +120,8 @@ class MetaEstimator(EffectEstimator):
                     f"The member {name!r} is {inner!r}, not an instance of a skmrt estimator. "
                     "From a search, take best_estimator_; from a pipeline, its last step."
                 )
+            if getattr(inner, "max_discrepancy", None) is not None:
+                raise ValueError(BOUNDED.format(name))
         return members
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:

@@ -4,22 +4,30 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, ClassVar, TypeAlias, TypeVar, dataclass_transform
 
+import pandas as pd
+
+from skmrt.equations.combine import Combination
 from skmrt.estimators.base import EffectEstimator
 from skmrt.estimators.docstrings import document
 from skmrt.fitting.analysis import Analysis, Level
-from skmrt.fitting.blocks import Regression, wcls
+from skmrt.fitting.blocks import UNWEIGHTED, Effect, Regression, Weighting, project, wcls
+from skmrt.fitting.checks import warn_if_less_precise
 from skmrt.fitting.description import describe
+from skmrt.fitting.events import check_risk_outcome
+from skmrt.fitting.information import information_of
+from skmrt.fitting.pooling import Pooled, Pooling
 from skmrt.fitting.record import record
-from skmrt.fitting.risk_blocks import check_risk_design, emee
+from skmrt.fitting.risk_blocks import emee, project_risk
 from skmrt.fitting.solution import Solution
 from skmrt.fitting.specification import specify
 from skmrt.inference.degrees import residual_df
 from skmrt.inference.intervals import DIFFERENCE, LOG_RELATIVE_RISK
 from skmrt.inputs.source import Source
 from skmrt.inputs.table import Table
+from skmrt.results.external import ExternalEffect
 
 Formula: TypeAlias = str | Sequence[str]
-Centring: TypeAlias = float | Formula | Mapping[Any, float] | None
+Centring: TypeAlias = float | Formula | Mapping[Any, float | str] | None
 T = TypeVar("T")
 
 
@@ -43,6 +51,10 @@ class Method(EffectEstimator):
     cov_type: str = "jackknife"
     reference: Any = None
     missing: str = "raise"
+    missingness_model: Any = None
+    outcome_model: Any = None
+    cv: Any = 5
+    n_jobs: int | None = None
 
     _title: ClassVar[str]
     _assumes: ClassVar[str]
@@ -51,15 +63,31 @@ class Method(EffectEstimator):
     def _solve(self, analysis: Analysis) -> Solution:
         raise NotImplementedError
 
-    def _regress(self, analysis: Analysis, level: Level, studies: Sequence[int]) -> Regression:
+    def _regress(
+        self,
+        analysis: Analysis,
+        level: Level,
+        studies: Sequence[int],
+        weighting: Weighting = UNWEIGHTED,
+    ) -> Regression:
         """Fit an effect on the method's scale; the diagnostics build on this."""
-        return wcls(analysis, level, studies)
+        return wcls(analysis, level, studies, weighting)
+
+    def _project(self, analysis: Analysis, tau: Regression) -> Effect:
+        """Project an effect given S onto the moderators, in the internal study."""
+        return project(analysis, tau)
+
+    def _pooling(self, analysis: Analysis) -> Pooling:
+        return Pooling(analysis, self._regress, self._project)
+
+    def _check(self, analysis: Analysis, solution: Solution) -> None:
+        """Warn of whatever is amiss with a solution."""
 
     def _parameters(self) -> dict[str, Any]:
         return {parameter.name: getattr(self, parameter.name) for parameter in fields(self)}
 
     def _analyse(self, source: Source, all_studies: bool = False) -> Analysis:
-        spec = specify(self._parameters(), source)
+        spec = specify(self._parameters(), source, self._scale)
         if all_studies:
             spec = replace(spec, selection=replace(spec.selection, external=True))
         return Analysis(spec, source)
@@ -71,21 +99,14 @@ class Method(EffectEstimator):
 
     def _fitted_state(self, source: Source) -> dict[str, Any]:
         analysis = self._analyse(source)
-        solution = self._solve(analysis)
-        return record(analysis, solution, describe(analysis, *self._describe()), self._scale)
+        with analysis.spec.blaming_defaults():
+            solution = self._solve(analysis)
+        state = record(analysis, solution, describe(analysis, *self._describe(), solution.shared))
+        self._check(analysis, solution)
+        return state
 
     def _score(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:
         return self._scorer(table, y, arguments)
-
-
-@estimator
-class AdditiveMethod(Method):
-    """A method on the difference scale, which takes learners for its nuisances."""
-
-    _: KW_ONLY
-    outcome_model: Any = None
-    cv: Any = 5
-    n_jobs: int | None = None
 
 
 @estimator
@@ -94,9 +115,21 @@ class RiskMethod(Method):
 
     _scale = LOG_RELATIVE_RISK
 
-    def _regress(self, analysis: Analysis, level: Level, studies: Sequence[int]) -> Regression:
-        check_risk_design(analysis)
-        return emee(analysis, level, studies)
+    def _analyse(self, source: Source, all_studies: bool = False) -> Analysis:
+        check_risk_outcome(analysis := super()._analyse(source, all_studies))
+        return analysis
+
+    def _regress(
+        self,
+        analysis: Analysis,
+        level: Level,
+        studies: Sequence[int],
+        weighting: Weighting = UNWEIGHTED,
+    ) -> Regression:
+        return emee(analysis, level, studies, weighting)
+
+    def _project(self, analysis: Analysis, tau: Regression) -> Effect:
+        return project_risk(analysis, tau)
 
 
 @estimator
@@ -110,9 +143,10 @@ class Unshared(Method):
 
     def _solve(self, analysis: Analysis) -> Solution:
         fit = self._regress(analysis, analysis.r_level, analysis.all_studies)
-        size = fit.n_coefficients
-        df = None if size is None else residual_df(analysis.clusters.n_participants, size)
-        return Solution(fit.estimate, outcome=fit, df=df)
+        n_participants, size = analysis.clusters.n_participants, fit.block.inverse.rank
+        df = None if fit.controls is None else residual_df(n_participants, size)
+        information = information_of(analysis, fit)
+        return Solution(fit.estimate, fit, controls=fit, information=information, df=df)
 
     def _describe(self) -> tuple[str, str, dict[str, str]]:
         if not self.pooled:
@@ -132,13 +166,43 @@ class Borrowing(Method):
     _: KW_ONLY
     p_s: Centring = None
 
-    def _shared_effect(self, analysis: Analysis) -> Regression:
-        """Fit τ = f_s'β_s on all rows."""
-        return self._regress(analysis, analysis.s_level, analysis.all_studies)
+    def _shared_effect(self, analysis: Analysis) -> Pooled:
+        """Fit τ = f_s'β_s on every source."""
+        return self._pooling(analysis).final
+
+    def _check(self, analysis: Analysis, solution: Solution) -> None:
+        if (analysis.external or analysis.spec.external_effects) and solution.controls:
+            found = solution.estimate
+            estimate = found.estimate if isinstance(found, Combination) else found
+            can_weight = getattr(self, "variance_model", "") is None
+            warn_if_less_precise(analysis, estimate, solution.outcome, can_weight)
 
 
 @estimator
-class Tilting(Borrowing, AdditiveMethod):
+class VarianceWeighted(Borrowing):
+    """A method whose S-level equation may weight the rows by their precision."""
+
+    _: KW_ONLY
+    variance_model: Any = None
+
+
+@estimator
+class Projected(Borrowing):
+    """A method that projects the S-level effect, so can bound its bias and use summaries."""
+
+    _: KW_ONLY
+    max_discrepancy: float | Mapping[Any, float] | None = None
+    external_effects: ExternalEffect | Sequence[ExternalEffect] | None = None
+
+    def _solve(self, analysis: Analysis) -> Solution:
+        shared = self._shared_effect(analysis)
+        sources = pd.Index(shared.pooling.sources, name="study", tupleize_cols=False)
+        borrowing = pd.Series(shared.weights[1:], sources, name="weight")
+        return Solution.pooled(shared.estimate, shared, attributes={"borrowing_": borrowing})
+
+
+@estimator
+class Tilting(Borrowing):
     """A method that weights external studies to resemble the internal one, and combines."""
 
     _: KW_ONLY

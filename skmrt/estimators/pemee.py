@@ -1,18 +1,14 @@
 """Pooling on the relative-risk scale."""
 
-from skmrt.estimators.method import Borrowing, RiskMethod, estimator
-from skmrt.fitting.analysis import Analysis
-from skmrt.fitting.risk_blocks import project_risk
-from skmrt.fitting.solution import Solution
+from skmrt.estimators.method import Projected, RiskMethod, estimator
 
 
 @estimator
-class PEMEE(Borrowing, RiskMethod):
+class PEMEE(Projected, RiskMethod):
     """Projected EMEE: a log relative risk given S from all studies, averaged over the internal one.
 
     Relative risks do not average like differences, so each internal row is weighted by its
-    untreated outcome. The method is skmrt's own. It takes two arms only, and `propensity_model`
-    must be a formula or end in a logistic regression.
+    untreated outcome. The method is skmrt's own.
 
     Parameters
     ----------
@@ -37,7 +33,3 @@ class PEMEE(Borrowing, RiskMethod):
         "that the relative risk given the shared moderators is the same in every study, and "
         "log-linear in their terms."
     )
-
-    def _solve(self, analysis: Analysis) -> Solution:
-        tau = self._shared_effect(analysis)
-        return Solution(project_risk(analysis, tau).estimate, outcome=tau, shared=tau)

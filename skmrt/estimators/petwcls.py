@@ -1,14 +1,14 @@
 """Projected and exponentially tilted WCLS."""
 
-from skmrt.equations.combine import combine
-from skmrt.estimators.method import Tilting, estimator
+from skmrt.estimators.method import Tilting, VarianceWeighted, estimator
 from skmrt.fitting.analysis import Analysis
-from skmrt.fitting.blocks import project, tilted, wcls
+from skmrt.fitting.blocks import wcls
 from skmrt.fitting.solution import Solution
+from skmrt.fitting.tilting import combine_tilted, tilted, warn_of_tilt_bias
 
 
 @estimator
-class PETWCLS(Tilting):
+class PETWCLS(Tilting, VarianceWeighted):
     """The combination of internal WCLS, P-WCLS and the tilted external estimates (Huch et al.).
 
     It is the most efficient of the paper's methods in large samples, and it needs the assumptions
@@ -40,10 +40,12 @@ class PETWCLS(Tilting):
     )
 
     def _solve(self, analysis: Analysis) -> Solution:
-        tau = self._shared_effect(analysis)
+        shared = self._shared_effect(analysis)
         components = {
             "internal": wcls(analysis, analysis.r_level, analysis.internal).estimate,
-            "projected": project(analysis, tau).estimate,
-            **tilted(analysis, lambda: tau),
+            "projected": shared.estimate,
+            **tilted(analysis, lambda: shared.tau),
         }
-        return Solution(combine(components, self.weights, self.cov_type), outcome=tau, shared=tau)
+        combination = combine_tilted(analysis, components, self.weights)
+        warn_of_tilt_bias(analysis, lambda: shared.tau, combination)
+        return Solution.pooled(combination, shared)

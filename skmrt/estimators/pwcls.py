@@ -1,17 +1,17 @@
 """Projected WCLS."""
 
-from skmrt.estimators.method import AdditiveMethod, Borrowing, estimator
-from skmrt.fitting.analysis import Analysis
-from skmrt.fitting.blocks import project
-from skmrt.fitting.solution import Solution
+from skmrt.estimators.method import Projected, VarianceWeighted, estimator
 
 
 @estimator
-class PWCLS(Borrowing, AdditiveMethod):
+class PWCLS(Projected, VarianceWeighted):
     """Projected WCLS (Huch et al.): the effect given S from all studies, projected onto R.
 
     WCLS with f_s on all rows gives τ = f_s'β_s. Regressing τ on f_r in the internal study gives
     β_r. It needs no overlap between the studies, but the model for τ must be right.
+
+    It is the method to start from: it alone among those for differences takes `max_discrepancy`
+    and `external_effects`.
 
     Parameters
     ----------
@@ -36,7 +36,3 @@ class PWCLS(Borrowing, AdditiveMethod):
         "that the effect given the shared moderators is the same in every study, and linear in "
         "their terms."
     )
-
-    def _solve(self, analysis: Analysis) -> Solution:
-        tau = self._shared_effect(analysis)
-        return Solution(project(analysis, tau).estimate, outcome=tau, shared=tau)

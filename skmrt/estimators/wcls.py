@@ -1,10 +1,10 @@
 """Weighted and centred least squares."""
 
-from skmrt.estimators.method import AdditiveMethod, Unshared, estimator
+from skmrt.estimators.method import Unshared, estimator
 
 
 @estimator
-class WCLS(Unshared, AdditiveMethod):
+class WCLS(Unshared):
     """Weighted and centred least squares (Boruvka et al. 2018), on the internal study.
 
     Solves ``W (Y − x'θ) x`` with x = [g, (A − p_r) f_r]. The controls may be wrong without harm;

@@ -10,17 +10,25 @@ import numpy as np
 
 from skmrt._lazy import lazy
 from skmrt._messages import listing, logged_warnings, note, warn
-from skmrt.equations.clusters import Clusters
+from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.design import orthonormalise
-from skmrt.exceptions import EstimationError, FewParticipantsWarning, UnusedModelWarning
+from skmrt.equations.dual import Value
+from skmrt.exceptions import (
+    ConstantProbabilityWarning,
+    EstimationError,
+    FewParticipantsWarning,
+    UnusedModelWarning,
+)
 from skmrt.fitting.specification import Specification
 from skmrt.inputs.encoding import encode
 from skmrt.inputs.source import Source
 from skmrt.inputs.splines import has_tied_knots
 from skmrt.inputs.terms import Terms, parse
+from skmrt.nuisance.balance import warn_unbalanced
 from skmrt.nuisance.columns import Columns, Encoded, LearnerInput, formula_columns
 from skmrt.nuisance.crossfit import CrossFitter
 from skmrt.nuisance.density_ratio import Tilt, fit_tilt
+from skmrt.nuisance.missingness import Missingness, fit_missingness
 from skmrt.nuisance.outcome import ArmMeans, fit_outcome
 from skmrt.nuisance.propensity import Probabilities, fit_centring, fit_propensity, known_propensity
 
@@ -76,11 +84,12 @@ class Analysis:
         self.spec, self.source = spec, source
         self.trial = trial = spec.select(source)
         if "clusters" not in trial.cache:
-            trial.cache["clusters"] = Clusters(trial.lengths, trial.participant_study)
+            trial.cache["clusters"] = Clusters(trial.lengths, trial.participant_study, trial.weight)
         self.clusters: Clusters = trial.cache["clusters"]
         self.fitter = CrossFitter(trial, spec.cv, spec.n_jobs)
         self.all_studies = tuple(range(len(trial.studies)))
         self.internal, self.external = self.all_studies[:1], self.all_studies[1:]
+        self.notes: list[str] = []  # for the summary
 
     def _once(self, what: str, depends_on: Sequence[Any], make: Callable[[], T]) -> T:
         key = (what, *map(_identity, depends_on))
@@ -134,8 +143,35 @@ class Analysis:
 
     def controls(self, studies: Sequence[int]) -> Columns:
         """Return the controls of an equation that runs over these studies."""
-        by_study = self.spec.controls_by_study and len(studies) > 1
-        return self.g.by_study(self.trial) if by_study else self.g
+        if len(studies) == 1:
+            return self.g
+        if self.spec.controls_by_study:
+            return self.g.by_study(self.trial)
+        return self._with_own_intercepts if self.spec.own_intercepts else self.g
+
+    @lazy
+    def _with_own_intercepts(self) -> Columns:
+        return self.g.with_indicators(
+            self.trial, self.all_studies[self.spec.controls.has_intercept :]
+        )
+
+    @lazy
+    def exposure(self) -> Columns | None:
+        """The exponential of the controls' offsets."""
+        return self.spec.exposure and self._columns(self.spec.exposure)
+
+    @lazy
+    def missingness(self) -> Missingness | None:
+        """The model of which outcomes are observed, if some are not."""
+        model = self.spec.missingness_model
+        if self.trial.observed is None:
+            return None
+        fit = partial(fit_missingness, self.trial, self.clusters, model, self.g, self.fitter)
+        return self._once("missingness", self._learned_from(model, self.spec.controls), fit)
+
+    def observed(self, rows: Rows) -> Value:
+        """Return O/π, the weight of an equation that holds Y."""
+        return 1.0 if self.missingness is None else self.missingness.weight(rows)
 
     def _centring(self, name: str, value: Any) -> Probabilities:
         fit = partial(fit_centring, self.trial, self.clusters, name, value)
@@ -170,22 +206,42 @@ class Analysis:
                 f"{listing(trial.studies[s] for s in trial.unknown_p_h)}. Fill it in, or set "
                 "propensity_model to estimate it there."
             )
-        model = parse("1", "propensity_model", self.source.table) if model is None else model
-        fit = partial(fit_propensity, trial, self.clusters, model, self.g, self.fitter)
+        if model is None:
+            warn(
+                "Neither p_h nor propensity_model is given, so the probability of treatment is "
+                "assumed to be constant in each study. If it adapted, the estimate is biased. Pass "
+                "p_h, or say that it was constant with propensity_model='1'.",
+                ConstantProbabilityWarning,
+            )
+            model = parse("1", "propensity_model", self.source.table)
+
+        def fit() -> Probabilities:
+            p_h = fit_propensity(trial, self.clusters, model, self.g, self.fitter)
+            warn_unbalanced(trial, self.clusters, p_h, self.g)
+            return p_h
+
         return self._once("p_h", self._learned_from(model, self.spec.controls), fit)
 
     @lazy
     def m(self) -> ArmMeans | None:
         """The arms' mean outcomes, if a cross-fitted nuisance calls for orthogonal equations."""
-        learner = self.spec.outcome_model
-        if learner is None and not self.p_h.cross_fitted:
+        spec, learner = self.spec, self.spec.outcome_model
+        if learner is None and not any(x and x.cross_fitted for x in (self.p_h, self.missingness)):
             return None
+        seen, linear = self.g, self.controls(self.all_studies)
+        if self.exposure is not None and spec.exposure is not None:
+            seen, linear = self._columns(spec.controls | spec.exposure), linear.join(self.exposure)
         fit = partial(
-            fit_outcome, self.trial, self.clusters, learner, LearnerInput(self.g.encoder),
-            self.controls(self.all_studies), self.fitter,
+            fit_outcome, self.trial, self.clusters, learner, LearnerInput(seen.encoder), linear,
+            self.fitter, self.observed,
         )  # fmt: skip
-        inputs = (*self._learned_from(learner, self.spec.controls), self.spec.controls_by_study)
-        return self._once("m", inputs, fit)
+        options = (
+            spec.controls_by_study,
+            spec.own_intercepts,
+            spec.exposure,
+            spec.missingness_model,
+        )
+        return self._once("m", (*self._learned_from(learner, spec.controls), *options), fit)
 
     @lazy
     def tilts(self) -> dict[int, Tilt]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from scipy import linalg
 
 from skmrt._storage import stored
 from skmrt._typing import Array
@@ -13,10 +14,11 @@ from skmrt.equations.combine import Estimate
 from skmrt.equations.dual import Value, dot
 from skmrt.equations.regression import ArmFunction, RowFunction
 from skmrt.equations.solve import solve_linear
-from skmrt.equations.stack import Block, Unknown
+from skmrt.equations.stack import Block, Equation, Unknown
 from skmrt.fitting.analysis import Analysis, Level
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.columns import Recipe
+from skmrt.nuisance.outcome import ArmMeans
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,7 @@ class Effect:
     """Solved effect coefficients. Called on rows, gives f'β for each arm but the reference."""
 
     unknowns: Sequence[Unknown]
+    block: Block
 
     def __call__(self, rows: Rows) -> list[Value]:
         """Evaluate the effects."""
@@ -42,7 +45,40 @@ class Regression(Effect):
 
     residual: ArmFunction  # Ỹ − f'β
     mean: Recipe  # m(H, A)
-    n_coefficients: int | None  # p + q, where the controls are linear
+    error: RowFunction  # Y − m(H, A)
+    controls: Unknown | None = None  # α, where the controls are linear
+    baseline: RowFunction | None = None  # the untreated mean, which scales a relative risk
+    untreated: RowFunction | None = None  # μ, for a relative risk
+
+
+@dataclass(frozen=True, eq=False)
+class Weighting:
+    """Weights on the rows of an equation, and the term ``pull − penalty @ β`` that joins it."""
+
+    rows: RowFunction | None = None
+    penalty: Array | None = None
+    pull: Array | float = 0.0
+
+    def block(
+        self,
+        analysis: Analysis,
+        studies: Sequence[int],
+        unknowns: Sequence[Unknown],
+        equation: Equation,
+    ) -> Block:
+        """Add that term to equations that hold the weights. The effects are the last unknowns."""
+        penalty, pull = self.penalty, self.pull
+        if penalty is not None:
+            before = sum(unknown.design.rank for unknown in unknowns) - len(penalty)
+            pull = np.concatenate([np.zeros(before), np.zeros(len(penalty)) + pull])
+            penalty = linalg.block_diag(np.zeros((before, before)), penalty) if before else penalty
+
+        return Block(
+            analysis.clusters, studies, unknowns, equation, analysis.name(studies), penalty, pull
+        )
+
+
+UNWEIGHTED = Weighting()
 
 
 def new_effects(analysis: Analysis, level: Level) -> list[Unknown]:
@@ -64,15 +100,38 @@ def times_variance(p: Sequence[Value], values: Sequence[Value]) -> list[Value]:
 
 
 def weigh_and_centre(analysis: Analysis, level: Level, rows: Rows) -> tuple[Value, list[Value]]:
-    """Return W = p(A) / p_h(A) and c = 1{A = k} − p(k)."""
+    """Return W = p(A) / p_h(A), times O/π, and c = 1{A = k} − p(k)."""
     a, p = list(rows.of(analysis.trial.received)), level.p(rows)
-    return dot(a, p) / dot(a, analysis.p_h(rows)), minus(a[1:], p[1:])
+    return _inverse_probability(analysis, rows, dot(a, p)), minus(a[1:], p[1:])
+
+
+def _inverse_probability(analysis: Analysis, rows: Rows, value: Value) -> Value:
+    """Divide by p_h(A), and multiply by O/π."""
+    value = value / dot(list(rows.of(analysis.trial.received)), analysis.p_h(rows))
+    return value if analysis.missingness is None else value * analysis.observed(rows)
+
+
+def arm_error(
+    analysis: Analysis, m: ArmMeans, rows: Rows, means: Sequence[Value] | None = None
+) -> Value:
+    """Return Y − m(H, A)."""
+    means = [mean(rows) for mean in m.means] if means is None else means
+    return rows.of(analysis.trial.y) - dot(list(rows.of(analysis.trial.received)), means)
+
+
+def pseudo_outcomes(analysis: Analysis, m: ArmMeans, rows: Rows) -> list[Value]:
+    """Return Ỹ_k = m_k + 1{A = k} (Y − m_k) / p_h(k) for every arm, the reference first."""
+    means = [mean(rows) for mean in m.means]
+    scaled = _inverse_probability(analysis, rows, arm_error(analysis, m, rows, means))
+    return [
+        m_k + a_k * scaled for m_k, a_k in zip(means, rows.of(analysis.trial.received), strict=True)
+    ]
 
 
 def inverse_weighted(analysis: Analysis, rows: Rows, error: Value) -> list[Value]:
     """Return (1{A = k} − 1{A = 0}) · error / p_h(A)."""
     a = list(rows.of(analysis.trial.received))
-    scaled = error / dot(a, analysis.p_h(rows))
+    scaled = _inverse_probability(analysis, rows, error)
     return [(a_k - a[0]) * scaled for a_k in a[1:]]
 
 
@@ -81,111 +140,83 @@ def _wcls_mean(controls: Recipe, effects: Recipe, p: Recipe, trial: Trial) -> Ar
     return controls(trial)[0] + np.sum((trial.received - p(trial))[1:] * effects(trial), axis=0)
 
 
-def _least_squares(
-    analysis: Analysis, level: Level, studies: Sequence[int], odds: RowFunction | None
+def least_squares(
+    analysis: Analysis, level: Level, studies: Sequence[int], weighting: Weighting
 ) -> Regression:
-    """Solve ``o W (Y − x'θ) x``, with x = [g, c ⊗ f]."""
+    """Solve ``W (Y − x'θ) x``, with x = [g, c ⊗ f]."""
     g = analysis.controls(studies)
     alpha, betas = Unknown(g.design), new_effects(analysis, level)
 
-    def error(rows: Rows, c: Sequence[Value]) -> Value:
+    def error(rows: Rows, c: Sequence[Value] | None = None) -> Value:
+        c = c or minus(list(rows.of(analysis.trial.received)[1:]), level.p(rows)[1:])
         return rows.of(analysis.trial.y) - (alpha(rows) + dot(c, [beta(rows) for beta in betas]))
 
     def equation(rows: Rows) -> list[Value]:
         W, c = weigh_and_centre(analysis, level, rows)
-        weighted = (W if odds is None else odds(rows) * W) * error(rows, c)
+        weighted = (W if weighting.rows is None else weighting.rows(rows) * W) * error(rows, c)
         return [weighted, *(c_k * weighted for c_k in c)]
 
     def residual(rows: Rows) -> list[Value]:
-        c = minus(list(rows.of(analysis.trial.received)[1:]), level.p(rows)[1:])
-        return inverse_weighted(analysis, rows, error(rows, c))
+        return inverse_weighted(analysis, rows, error(rows))
 
-    block = Block(analysis.clusters, studies, [alpha, *betas], equation, analysis.name(studies))
-    rank = solve_linear(block)
+    solve_linear(block := weighting.block(analysis, studies, [alpha, *betas], equation))
     assert level.p.recipe is not None
     mean = partial(_wcls_mean, g.fitted([alpha]), level.f.fitted(betas), level.p.recipe)
-    return Regression(betas, residual, mean, rank)
+    return Regression(betas, block, residual, mean, error, alpha)
 
 
-def _solve_gaps(
+def solve_gaps(
     analysis: Analysis,
     level: Level,
     studies: Sequence[int],
-    gaps: Callable[[Rows, Effect], Sequence[Value]],
-    what: str,
+    gaps: Callable[[Rows, list[Value]], Sequence[Value]],
+    weighting: Weighting = UNWEIGHTED,
+    solve: Callable[[Block], int] = solve_linear,
 ) -> Effect:
-    """Solve ``σ² gaps f``, where the gaps are linear in the effect."""
-    effect = Effect(new_effects(analysis, level))
+    """Solve ``σ² gaps f``, where the gaps are a function of the rows and the effect f'β there."""
+    betas = new_effects(analysis, level)
 
     def equation(rows: Rows) -> list[Value]:
-        return times_variance(level.p(rows), gaps(rows, effect))
+        values = times_variance(level.p(rows), gaps(rows, [beta(rows) for beta in betas]))
+        if weighting.rows is None:
+            return values
+        weight = weighting.rows(rows)
+        return [weight * value for value in values]
 
-    solve_linear(Block(analysis.clusters, studies, effect.unknowns, equation, what))
-    return effect
+    solve(block := weighting.block(analysis, studies, betas, equation))
+    return Effect(betas, block)
 
 
 def _orthogonal(
-    analysis: Analysis, level: Level, studies: Sequence[int], odds: RowFunction | None
+    analysis: Analysis, level: Level, studies: Sequence[int], weighting: Weighting
 ) -> Regression:
-    """Solve ``o σ² (Ỹ − f'β) f``, which is insensitive to small errors in p_h and m."""
+    """Solve ``σ² (Ỹ − f'β) f``, which is insensitive to small errors in p_h and m."""
     m = analysis.m
     assert m is not None
 
-    def residual(rows: Rows, effect: Effect) -> list[Value]:
-        means = [mean(rows) for mean in m.means]
-        error = rows.of(analysis.trial.y) - dot(list(rows.of(analysis.trial.received)), means)
-        corrections = zip(means[1:], inverse_weighted(analysis, rows, error), strict=True)
-        return minus([m_k - means[0] + correction for m_k, correction in corrections], effect(rows))
+    def gaps(rows: Rows, effects: list[Value]) -> list[Value]:
+        untreated, *treated = pseudo_outcomes(analysis, m, rows)
+        return minus([y_k - untreated for y_k in treated], effects)
 
-    def gaps(rows: Rows, effect: Effect) -> list[Value]:
-        return [gap if odds is None else odds(rows) * gap for gap in residual(rows, effect)]
-
-    effect = _solve_gaps(analysis, level, studies, gaps, analysis.name(studies))
-    return Regression(effect.unknowns, partial(residual, effect=effect), m.recipe, None)
+    effect = solve_gaps(analysis, level, studies, gaps, weighting)
+    return Regression(
+        effect.unknowns, effect.block, lambda rows: gaps(rows, effect(rows)), m.recipe,
+        partial(arm_error, analysis, m),
+    )  # fmt: skip
 
 
 def wcls(
-    analysis: Analysis, level: Level, studies: Sequence[int], odds: RowFunction | None = None
+    analysis: Analysis, level: Level, studies: Sequence[int], weighting: Weighting = UNWEIGHTED
 ) -> Regression:
-    """Fit WCLS on these studies, in its orthogonal form if p_h or m is cross-fitted."""
+    """Fit WCLS on these studies, in its orthogonal form if a nuisance is cross-fitted."""
     analysis.require_participants(studies)
-    fit = _least_squares if analysis.m is None else _orthogonal
-    return fit(analysis, level, studies, odds)
+    fit = least_squares if analysis.m is None else _orthogonal
+    return fit(analysis, level, studies, weighting)
 
 
 def project(analysis: Analysis, target: ArmFunction) -> Effect:
     """Solve ``I σ² (target − f_r'β_r) f_r``."""
     analysis.require_participants(analysis.internal)
-    return _solve_gaps(
-        analysis, analysis.r_level, analysis.internal,
-        lambda rows, effect: minus(target(rows), effect(rows)), analysis.name(analysis.internal),
-    )  # fmt: skip
-
-
-def augmented(analysis: Analysis, tau: Regression, study: int) -> Effect:
-    """Solve ``(1 − I) o σ² (Ỹ − τ) f_r + I σ² (τ − f_r'β_r) f_r`` for one external study."""
-    analysis.require_participants([study])
-    odds = analysis.tilts[study].odds
-
-    def gaps(rows: Rows, effect: Effect) -> list[Value]:
-        if rows.study == study:
-            return [odds(rows) * residual for residual in tau.residual(rows)]
-        return minus(tau(rows), effect(rows))
-
-    studies = (*analysis.internal, study)
-    return _solve_gaps(analysis, analysis.r_level, studies, gaps, analysis.name(analysis.internal))
-
-
-def tilted(analysis: Analysis, tau: Callable[[], Regression]) -> dict[str, Estimate]:
-    """Fit WCLS on each external study, weighted by its odds.
-
-    With cross-fitted odds that equation has no valid variance, so the augmented one stands in.
-    """
-    return {
-        analysis.component_name(study): (
-            augmented(analysis, tau(), study)
-            if tilt.cross_fitted
-            else wcls(analysis, analysis.r_level, [study], tilt.odds)
-        ).estimate
-        for study, tilt in analysis.tilts.items()
-    }
+    return solve_gaps(
+        analysis, analysis.r_level, analysis.internal, lambda rows, own: minus(target(rows), own)
+    )

@@ -1,126 +1,145 @@
-"""The estimating equations on the relative-risk scale, and the events that they need."""
+"""The estimating equations on the relative-risk scale."""
 
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
-from skmrt._messages import count_rows, listing
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.clusters import Rows
-from skmrt.equations.dual import Value, exp
-from skmrt.equations.solve import solve_newton
-from skmrt.equations.stack import Block, Unknown
-from skmrt.exceptions import EstimationError
+from skmrt.equations.dual import Value, dot, exp
+from skmrt.equations.solve import NotConverged, solve_newton
+from skmrt.equations.stack import Unknown
 from skmrt.fitting.analysis import Analysis, Level
 from skmrt.fitting.blocks import (
+    UNWEIGHTED,
     Effect,
     Regression,
+    Weighting,
+    arm_error,
     inverse_weighted,
     new_effects,
+    pseudo_outcomes,
+    solve_gaps,
     weigh_and_centre,
 )
-from skmrt.inputs.levels import discrete_levels, level_codes
-from skmrt.inputs.terms import Terms
+from skmrt.fitting.events import eventless_controls, require_events
 from skmrt.inputs.trial import Trial
-from skmrt.nuisance.classifier import is_stacked
 from skmrt.nuisance.columns import Recipe
 
-
-def check_risk_design(analysis: Analysis) -> None:
-    """Refuse what the relative-risk equations do not cover."""
-    trial, model = analysis.trial, analysis.spec.propensity_model
-    if len(trial.arms.labels) > 2:
-        raise ValueError(
-            f"{analysis.source.A.label} has the arms {listing(trial.arms.labels)}, but EMEE and "
-            "PEMEE support two arms only. Merge the active arms, or use a WCLS estimator."
-        )
-    if not (model is None or isinstance(model, Terms) or is_stacked(model)):
-        raise ValueError(
-            f"propensity_model={model!r} would have to be cross-fitted, which EMEE and PEMEE do "
-            "not support. Use a formula, or a pipeline that ends in LogisticRegression."
-        )
-    if (negative := trial.y < 0).any():
-        raise ValueError(
-            f"{analysis.source.y.label} is negative in {count_rows(trial.positions[negative])}, so "
-            "it has no relative risk. Use a 0/1 or count outcome, or a WCLS estimator."
-        )
-
-
-def _require_events(analysis: Analysis, terms: Terms, studies: Sequence[int]) -> None:
-    """Raise where an arm has no events, in a study or in a stratum that a term singles out."""
-    trial, rows = analysis.trial, analysis.trial.in_studies(studies)
-    factors = {"study": (trial.study, list(trial.studies))}
-    strata = [["study"]]
-    for term in terms.terms:
-        names = []
-        for about in map(terms.factors.__getitem__, term.factors):
-            for name in about.variables if about.category or not about.calls else ():
-                values = trial.features.get(name, terms.variables[name])
-                if (levels := discrete_levels(values, bool(about.category))) is not None:
-                    names.append(f"column {name!r}")
-                    factors[names[-1]] = (level_codes(values, levels), levels)
-        strata += [names] if names else []
-    for names in strata:
-        shape = [len(factors[name][1]) for name in names] + [2]
-        cell = np.ravel_multi_index([factors[name][0] for name in names] + [trial.arm], shape)[rows]
-        empty = (np.bincount(cell) > 0) & (np.bincount(cell, trial.y[rows]) == 0)
-        if empty.any():
-            *codes, arm = np.unravel_index(np.argmax(empty), shape)
-            where = (
-                f"{n} is {listing([factors[n][1][c]])}" for n, c in zip(names, codes, strict=True)
-            )
-            raise EstimationError(
-                f"{analysis.source.y.label} has no events in arm {trial.arms.labels[arm]!r} where "
-                f"{' and '.join(where)} (fitting {analysis.name(studies)}), so the relative risk "
-                "there is 0 or infinite. Merge rare levels, remove the term, or check the outcome."
-            )
+_NO_RISK = 50  # exp(−50) is zero to the solver
 
 
 @stored("risk")
 def _risk(controls: Recipe, effect: Recipe, trial: Trial) -> Array:
-    return exp(controls(trial)[0] + trial.received[1] * effect(trial)[0])
+    return exp(controls(trial)[0] + np.sum(trial.received[1:] * effect(trial), axis=0))
 
 
-def emee(analysis: Analysis, level: Level, studies: Sequence[int]) -> Regression:
-    """Solve ``W (Y exp(−A f'β) − exp(g'α)) [g, (A − p) f]``."""
-    analysis.require_participants(studies)
-    _require_events(analysis, level.f.encoder.terms, studies)
+@stored("exposed")
+def _exposed(exposure: Recipe, risk: Recipe, trial: Trial) -> Array:
+    return exposure(trial)[0] * risk(trial)
+
+
+def log_linear(
+    analysis: Analysis, level: Level, studies: Sequence[int], weighting: Weighting
+) -> Regression:
+    """Solve ``W (Y exp(−τ_A) − exp(g'α)) [g, c ⊗ f]``."""
     trial, g = analysis.trial, analysis.controls(studies)
-    alpha, (beta,) = Unknown(g.design), new_effects(analysis, level)
-    z, start = g.design.columns, np.log(trial.y[trial.in_studies(studies)].mean())
-    alpha.theta = start * np.linalg.lstsq(z @ z.T, z.sum(axis=1), rcond=None)[0]
+    alpha, betas = Unknown(g.design), new_effects(analysis, level)
+    exposure = None if analysis.exposure is None else analysis.exposure.recipe(trial)[0]
 
-    def untreated(rows: Rows) -> Value:
-        return rows.of(trial.y) * exp(-rows.of(trial.received[1]) * beta(rows))
+    def baseline(rows: Rows) -> Value:
+        return exp(alpha(rows)) if exposure is None else exp(alpha(rows)) * rows.of(exposure)
+
+    def ratio(rows: Rows, sign: int) -> Value:
+        return exp(sign * dot(list(rows.of(trial.received[1:])), [beta(rows) for beta in betas]))
 
     def equation(rows: Rows) -> list[Value]:
-        W, (c,) = weigh_and_centre(analysis, level, rows)
-        weighted = W * (untreated(rows) - exp(alpha(rows)))
-        return [weighted, c * weighted]
+        W, c = weigh_and_centre(analysis, level, rows)
+        W = W if weighting.rows is None else weighting.rows(rows) * W
+        weighted = W * (rows.of(trial.y) * ratio(rows, -1) - baseline(rows))
+        return [weighted, *(c_k * weighted for c_k in c)]
+
+    def error(rows: Rows) -> Value:
+        return rows.of(trial.y) - baseline(rows) * ratio(rows, 1)
 
     def residual(rows: Rows) -> list[Value]:
-        return inverse_weighted(analysis, rows, untreated(rows) * exp(-alpha(rows)) - 1)
+        return inverse_weighted(analysis, rows, error(rows) * ratio(rows, -1) / baseline(rows))
 
-    block = Block(analysis.clusters, studies, [alpha, beta], equation, analysis.name(studies))
-    rank = solve_newton(block)
-    mean = partial(_risk, g.fitted([alpha]), level.f.fitted([beta]))
-    return Regression([beta], residual, mean, rank)
+    def untreated(rows: Rows) -> Value:
+        return weigh_and_centre(analysis, level, rows)[0] * rows.of(trial.y) * ratio(rows, -1)
+
+    z, used = g.design.columns, trial.in_studies(studies) & trial.seen
+    rate = trial.y[used].mean() / (1 if exposure is None else exposure[used].mean())
+    alpha.theta = np.log(rate) * np.linalg.lstsq(z @ z.T, z.sum(axis=1), rcond=None)[0]
+    block = weighting.block(analysis, studies, [alpha, *betas], equation)
+    start = block.theta
+    try:
+        solve_newton(block)
+    except NotConverged:
+        if (downward := eventless_controls(analysis, studies)) is None:
+            raise
+        block.theta = start
+        alpha.theta = alpha.theta + _NO_RISK * downward
+        solve_newton(block)
+    mean: Recipe = partial(_risk, g.fitted([alpha]), level.f.fitted(betas))
+    if analysis.exposure is not None:
+        mean = partial(_exposed, analysis.exposure.recipe, mean)
+    return Regression(betas, block, residual, mean, error, alpha, baseline, untreated)
 
 
-def project_risk(analysis: Analysis, tau: Effect) -> Effect:
-    """Solve ``I σ² W Y exp(−Aτ) (exp(τ − f_r'β_r) − 1) f_r``, with W built from p_s."""
-    trial, internal = analysis.trial, analysis.internal
-    analysis.require_participants(internal)
-    _require_events(analysis, analysis.spec.moderators, internal)
-    (beta,) = new_effects(analysis, analysis.r_level)
+def _orthogonal(
+    analysis: Analysis, level: Level, studies: Sequence[int], weighting: Weighting
+) -> Regression:
+    """Solve ``σ² [Ỹ_k exp(−f'β_k) − Ỹ_0] ⊗ f``."""
+    m = analysis.m
+    assert m is not None
 
-    def equation(rows: Rows) -> list[Value]:
-        (shared,), p = tau(rows), analysis.r_level.p(rows)
-        W, _ = weigh_and_centre(analysis, analysis.s_level, rows)
-        untreated = W * rows.of(trial.y) * exp(-rows.of(trial.received[1]) * shared)
-        return [p[0] * p[1] * untreated * (exp(shared - beta(rows)) - 1)]
+    def as_untreated(rows: Rows, effects: list[Value]) -> list[Value]:
+        reference, *treated = pseudo_outcomes(analysis, m, rows)
+        return [reference, *(y * exp(-tau) for y, tau in zip(treated, effects, strict=True))]
 
-    solve_newton(Block(analysis.clusters, internal, [beta], equation, analysis.name(internal)))
-    return Effect([beta])
+    def gaps(rows: Rows, effects: list[Value]) -> list[Value]:
+        reference, *treated = as_untreated(rows, effects)
+        return [y_k - reference for y_k in treated]
+
+    effect = solve_gaps(analysis, level, studies, gaps, weighting, solve_newton)
+    least = analysis.trial.outcomes.mean() / 100  # the fitted means are linear, so may dip below 0
+
+    def baseline(rows: Rows) -> Value:
+        return np.maximum(m.means[0](rows), least)
+
+    def residual(rows: Rows) -> list[Value]:
+        return [gap / baseline(rows) for gap in gaps(rows, effect(rows))]
+
+    def untreated(rows: Rows) -> Value:
+        return dot(level.p(rows), as_untreated(rows, effect(rows)))
+
+    error = partial(arm_error, analysis, m)
+    return Regression(
+        effect.unknowns, effect.block, residual, m.recipe, error, None, baseline, untreated
+    )
+
+
+def emee(
+    analysis: Analysis, level: Level, studies: Sequence[int], weighting: Weighting = UNWEIGHTED
+) -> Regression:
+    """Fit EMEE on these studies, in its orthogonal form if a nuisance is cross-fitted."""
+    analysis.require_participants(studies)
+    require_events(analysis, level.f.encoder.terms, studies)
+    fit = log_linear if analysis.m is None else _orthogonal
+    return fit(analysis, level, studies, weighting)
+
+
+def project_risk(analysis: Analysis, tau: Regression) -> Effect:
+    """Solve ``I σ² [μ (exp(τ_k − f_r'β_k) − 1)] ⊗ f_r``, where μ is the untreated outcome."""
+    analysis.require_participants(analysis.internal)
+    require_events(analysis, analysis.spec.moderators, analysis.internal)
+
+    def gaps(rows: Rows, own: list[Value]) -> list[Value]:
+        assert tau.untreated is not None
+        mu = tau.untreated(rows)
+        return [mu * (exp(shared - mine) - 1) for shared, mine in zip(tau(rows), own, strict=True)]
+
+    return solve_gaps(analysis, analysis.r_level, analysis.internal, gaps, solve=solve_newton)

@@ -1,6 +1,6 @@
 """The held-out log-likelihood of an estimator's nuisance models."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -12,8 +12,9 @@ from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.exceptions import LabelWarning
 from skmrt.fitting.analysis import Analysis
+from skmrt.inputs.encoding import Encoder
 from skmrt.inputs.levels import distinct, level_codes
-from skmrt.inputs.selection import Selection
+from skmrt.inputs.selection import SEARCH_FIX, Selection
 from skmrt.inputs.source import Source
 from skmrt.inputs.table import Table
 from skmrt.inputs.trial import Trial
@@ -22,10 +23,16 @@ from skmrt.nuisance.columns import Recipe
 _TINY = np.finfo(float).tiny
 
 
-def _log_loss(probabilities: Array, observed: Array, rows: Array) -> float:
+def _log_loss(trial: Trial, probabilities: Array, observed: Array, rows: Array) -> float:
     """Average over the marked rows; both arrays are (classes, rows)."""
-    likelihood = np.sum(probabilities * observed, axis=0)[rows]
-    return -float(np.log(np.maximum(likelihood, _TINY)).mean()) if len(likelihood) else 0.0
+    likelihood = np.maximum(np.sum(probabilities * observed, axis=0), _TINY)
+    return -float(trial.mean(np.log(likelihood), rows)) if rows.any() else 0.0
+
+
+def _remembered(value: Any) -> Any:
+    if isinstance(value, Mapping) and all(isinstance(v, str | Real) for v in value.values()):
+        return dict(value)
+    return value if value is None or isinstance(value, str | Real) else ...
 
 
 @stored("Scorer")
@@ -41,11 +48,14 @@ class Scorer:
     propensity: Recipe | None
     unknown_p_h: tuple[int, ...]
     tilts: Mapping[int, Recipe]
+    missingness: Recipe | None = None
+    size: Recipe | None = None  # the variance model's
+    controls: Encoder | None = None  # for the levels of a category such as C(day//7)
 
     @classmethod
-    def of(cls, analysis: Analysis, mean: Recipe) -> "Scorer":
+    def of(cls, analysis: Analysis, mean: Recipe, size: Recipe | None) -> "Scorer":
         """Keep the nuisances that the method fitted."""
-        trial, variables = analysis.trial, analysis.spec.variables
+        trial, variables = analysis.trial, analysis.spec.variables()
         levels = {}
         for name, as_category in variables.items():
             values = trial.features.get(name, as_category)
@@ -55,32 +65,62 @@ class Scorer:
             selection=replace(analysis.spec.selection, studies=trial.studies, arms=trial.arms),
             variables=variables,
             levels=levels,
-            given={
-                name: value if value is None or isinstance(value, str | Real) else ...
-                for name, value in analysis.source.arguments.items()
-            },
+            given={name: _remembered(value) for name, value in analysis.source.arguments.items()},
             mean=mean,
             propensity=analysis.p_h.recipe,
             unknown_p_h=trial.unknown_p_h,
             tilts={s: tilt.recipe for s, tilt in (analysis.fitted("tilts") or {}).items()},
+            missingness=analysis.missingness and analysis.missingness.recipe,
+            size=size,
+            controls=analysis.g.encoder,
         )
 
     def __call__(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:
         """Return −½ log(mean squared error of m), less the classifiers' log losses."""
         trial = self._held_out(table, y, arguments)
-        score = -0.5 * np.log(max(np.mean((trial.y - self.mean(trial)) ** 2), _TINY))
+        error = np.abs(trial.y - self.mean(trial))
+        score = -0.5 * np.log(max(trial.mean(error**2, trial.seen), _TINY))
+        p_h = trial.p_h
         if self.propensity is not None:
-            rows = trial.in_studies(self.unknown_p_h)
-            score -= _log_loss(self.propensity(trial), trial.received, rows)
+            rows, fitted = trial.in_studies(self.unknown_p_h), self.propensity(trial)
+            score -= _log_loss(trial, fitted, trial.received, rows)
+            p_h = np.where(rows, fitted, p_h)
+        if self.missingness is not None:
+            seen = np.array([~trial.seen, trial.seen])
+            score -= _log_loss(trial, self.missingness(trial), seen, seen.any(axis=0))
         observed = np.array([trial.study != 0, trial.study == 0])
         for study, tilt in self.tilts.items():
-            score -= _log_loss(tilt(trial), observed, trial.in_studies([0, study])) / len(
-                self.tilts
-            )
+            rows = trial.in_studies([0, study])
+            score -= _log_loss(trial, tilt(trial), observed, rows) / len(self.tilts)
+        if self.size is not None and error[trial.seen].any():
+            # The gain in Laplace log-likelihood over a constant scale, each at its best multiple.
+            scale = self.size(trial) / np.sqrt(np.sum(1 / p_h, axis=0))
+            means = trial.mean(np.array([error, error / scale, np.log(scale)]), trial.seen)
+            score += np.log(means[0] / means[1]) - means[2]
         return float(score)
 
+    def _unseen(self, trial: Trial) -> Iterator[tuple[str, Array]]:
+        """Mark the rows with a level that is new, for each column and computed category."""
+        found = False
+        for name, levels in self.levels.items():
+            unseen = level_codes(trial.features.get(name, True), levels) < 0
+            found = found or bool(unseen.any())
+            yield f"Column {name!r}", unseen
+        if self.controls is not None and not found:
+            for name, values in self.controls.computed_categories(trial.features).items():
+                yield repr(name), level_codes(values, self.controls.categories[name]) < 0
+
     def _held_out(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> Trial:
-        arguments = {n: self.given[n] if value is None else value for n, value in arguments.items()}
+        needs_p_h = self.size is not None
+        arguments = {
+            name: self.given.get(name) if value is None else value
+            for name, value in arguments.items()
+            if name != "p_h" or needs_p_h
+        }
+        if (
+            arguments.get("sample_weight") is ...
+        ):  # as in scikit-learn, the score is then unweighted
+            del arguments["sample_weight"]
         if lacking := [name for name, value in arguments.items() if value is ...]:
             raise ValueError(
                 f"score needs {listing(lacking)}, which `fit` was given as an array. Pass it to "
@@ -92,21 +132,18 @@ class Scorer:
         source = Source(table, y, **arguments)
         trial = source.trial(self.selection, self.variables)
         keep = np.ones(table.n_rows, dtype=bool)
-        for name, levels in self.levels.items():
-            unseen = level_codes(trial.features.get(name, True), levels) < 0
-            if unseen.any():
+        while len(trial.y) and (new := [item for item in self._unseen(trial) if item[1].any()]):
+            for what, unseen in new:
                 keep[trial.positions[unseen]] = False
                 warn(
-                    f"Column {name!r} has a level that `fit` did not see in "
-                    f"{np.count_nonzero(unseen):,} rows, which the score leaves out. Merge rare "
-                    "levels to score every row.",
+                    f"{what} has a level that `fit` did not see in {np.count_nonzero(unseen):,} "
+                    "rows, which the score leaves out. Merge rare levels to score every row.",
                     LabelWarning,
                 )
-        if not keep.all():
             trial = source.trial(self.selection, self.variables, keep)
-        if not len(trial.y):
+        if not trial.seen.any():
             raise ValueError(
                 f"X has no row to score in the studies {listing(trial.studies)}. "
-                "In a search, use StratifiedGroupKFold by study, or fewer folds."
+                f"{SEARCH_FIX}, or fewer folds."
             )
         return trial

@@ -6,7 +6,9 @@ from typing import Any
 
 from skmrt.equations.combine import Combination, Estimate
 from skmrt.fitting.blocks import Regression
+from skmrt.fitting.pooling import Pooled
 from skmrt.inference.curve import Shape
+from skmrt.results.information import Information
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,7 +17,14 @@ class Solution:
 
     estimate: Estimate | Combination
     outcome: Regression  # whose m is scored
-    shared: Regression | None = None  # gives β_s
+    shared: Pooled | None = None  # gives β_s
+    controls: Regression | None = None  # gives α
+    information: Information | None = None  # for an ExternalEffect
     df: float | None = None  # None for the Satterthwaite rule
     curve: tuple[Shape, Estimate] | None = None  # where the effect is not linear in f_r
     attributes: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def pooled(cls, estimate: Estimate | Combination, shared: Pooled, **rest: Any) -> "Solution":
+        """Build on an S-level fit. Its m is scored unweighted, since the score's rows are."""
+        return cls(estimate, shared.pooling.first.tau, shared, shared.tau, **rest)

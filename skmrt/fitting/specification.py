@@ -1,26 +1,41 @@
 """An estimator's parameters, checked and read against the columns of X."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
 import pandas as pd
-from sklearn.base import is_classifier
 
-from skmrt._messages import listing
+from skmrt._messages import warn
 from skmrt.equations.combine import WEIGHTS
-from skmrt.exceptions import EstimationError
+from skmrt.exceptions import DefaultFeatureWarning, EstimationError
+from skmrt.fitting.models import (
+    probability_columns,
+    read_centring,
+    read_classifier,
+    read_outcome_model,
+    read_variance_model,
+)
+from skmrt.inference.intervals import DIFFERENCE
 from skmrt.inputs import checks
+from skmrt.inputs.centring import ProbabilityColumns
 from skmrt.inputs.options import check_choice, check_flag
+from skmrt.inputs.parsing import has_dot
 from skmrt.inputs.selection import Selection
 from skmrt.inputs.source import Source
-from skmrt.inputs.table import Table
-from skmrt.inputs.terms import Terms, merge_variables, parse
+from skmrt.inputs.terms import Terms, merge_variables, parse, split_offsets
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.crossfit import check_cv
+from skmrt.results.external import ExternalEffect, read_effects
 
-_CHOICES = {"cov_type": ("jackknife", "sandwich"), "missing": ("raise", "drop"), "weights": WEIGHTS}
+_CHOICES = {
+    "cov_type": ("jackknife", "sandwich"),
+    "missing": ("raise", "drop", "weight"),
+    "weights": WEIGHTS,
+}
+_CLASSIFIERS = ("propensity_model", "density_ratio_model", "missingness_model")
 _FLAGS = ("controls_by_study", "pooled", "include_internal")
 
 
@@ -32,12 +47,14 @@ class Specification:
     """
 
     selection: Selection
+    scale: str
     moderators: Terms
     shared: Terms
     stated_shared: Terms | None  # as the user wrote it
     controls: Terms
     default_features: tuple[str, ...]  # the columns in use because a formula was left out
-    p_r: Any  # Terms, a number or a mapping
+    unnamed_features: tuple[str, ...]  # those of them that no moderator or control names
+    p_r: Any  # Terms, ProbabilityColumns, a number or a mapping
     p_s: Any
     propensity_model: Any  # None, Terms or a learner
     outcome_model: Any
@@ -47,40 +64,79 @@ class Specification:
     cov_type: str
     cv: Any
     n_jobs: int | None
+    exposure: Terms | None  # exp of the controls' offsets
+    missingness_model: Any
+    variance_model: Any  # None, "auto", Terms or a learner
+    max_discrepancy: Any
+    external_effects: tuple[ExternalEffect, ...]
 
     @property
-    def variables(self) -> dict[str, bool]:
-        """Every column that a formula uses."""
+    def own_intercepts(self) -> bool:
+        """Whether each study needs a control intercept, since the studies are weighted apart."""
+        return self.max_discrepancy is not None or self.variance_model is not None
+
+    def variables(self, with_missingness: bool = True) -> dict[str, bool]:
+        """Return every column that a formula uses."""
         models = (
             self.controls,
             self.p_r,
             self.p_s,
             self.propensity_model,
             self.density_ratio_model,
+            self.exposure,
+            self.variance_model,
+            self.missingness_model if with_missingness else None,
         )
-        return merge_variables(model for model in models if isinstance(model, Terms))
+        return merge_variables(m for m in models if isinstance(m, Terms | ProbabilityColumns))
 
     def select(self, source: Source) -> Trial:
         """Return the rows to fit on, refusing features that give away y or A."""
         roles = {"y": ("the outcome", source.y), "A": ("the treatment", source.A)}
-        variables = self.variables
+        # Whether an outcome is observed may depend on the treatment; nothing else may.
+        variables, before_treatment = self.variables(), self.variables(with_missingness=False)
         for argument, (role, column) in roles.items():
-            is_named = isinstance(source.arguments[argument], str) and column.name in variables
+            barred = variables if argument == "y" else before_treatment
+            is_named = isinstance(source.arguments[argument], str) and column.name in barred
             if is_named or column.name in self.default_features:
                 raise self._leak(str(column.name), role, argument)
-        trial = source.trial(self.selection, variables)
-        if trial.y.min() == trial.y.max():
+        with self.blaming_defaults():
+            trial = source.trial(self.selection, variables)
+        if trial.outcomes.min() == trial.outcomes.max():
             raise EstimationError(
-                f"{source.y.label} is {trial.y[0]:g} on every row in use. With no events or "
+                f"{source.y.label} is {trial.outcomes[0]:g} on every row in use. With no events or "
                 "variation there is no effect to estimate: check the outcome."
             )
         for name, as_category in variables.items():
             feature = trial.features.get(name, as_category)
             if checks.copies_outcome(feature, trial):
                 raise self._leak(name, "the outcome", "y")
-            if checks.copies_treatment(feature, trial):
+            if name in before_treatment and checks.copies_treatment(feature, trial):
                 raise self._leak(name, "the treatment", "A")
+            if name in self.unnamed_features and (why := checks.gives_away(feature, trial)):
+                warn(
+                    f"Column {name!r} is in use by default, but it {why}, so it may have been "
+                    "measured after the treatment. That would bias the effect. List the features "
+                    "that are known beforehand in `controls` and `shared_moderators`.",
+                    DefaultFeatureWarning,
+                )
         return trial
+
+    @contextmanager
+    def blaming_defaults(self) -> Iterator[None]:
+        """Add to an error about a column that no formula names that the default brought it in."""
+        try:
+            yield
+        except (TypeError, ValueError) as error:
+            text = str(error)
+            names = [
+                n for n in self.unnamed_features if repr(n) in text or repr(n)[:-1] + "[" in text
+            ]
+            if names and "by default" not in text:
+                error.args = (
+                    f"{text} Column {names[0]!r} is in use by default, as every feature of X is: "
+                    "to leave it out, list the features in `controls` and `shared_moderators`.",
+                )
+            raise
 
     def _leak(self, name: str, role: str, argument: str) -> ValueError:
         if name in self.default_features:
@@ -93,50 +149,6 @@ class Specification:
             f"Column {name!r} is {role}, yet a formula uses it. Moderators and controls must be "
             "known before the treatment is drawn: remove it, or use its value at an earlier time."
         )
-
-
-def _is_formula(value: Any) -> bool:
-    return isinstance(value, str) or (
-        not hasattr(value, "fit") and pd.api.types.is_list_like(value)
-    )
-
-
-def _classifier(name: str, value: Any, table: Table) -> Any:
-    if _is_formula(value):
-        return parse(value, name, table)
-    if value is not None and (isinstance(value, type) or not hasattr(value, "predict_proba")):
-        raise TypeError(
-            f"{name}={value!r} does not give probabilities. Use a formula, or an instance of a "
-            "classifier with predict_proba, such as LogisticRegression()."
-        )
-    return value
-
-
-def _regressor(value: Any) -> Any:
-    is_learner = hasattr(value, "fit") and hasattr(value, "predict") and not isinstance(value, type)
-    if value is None or (
-        is_learner and not (hasattr(value, "__sklearn_tags__") and is_classifier(value))
-    ):
-        return value
-    raise TypeError(
-        f"outcome_model={value!r} is not a regressor. Use an instance such as Ridge(); "
-        "a formula for the outcome goes in `controls`."
-    )
-
-
-def _centring(name: str, value: Any, within: Terms, within_name: str, table: Table) -> Any:
-    """Parse p_r or p_s if it is a formula; numbers are checked once the arms are known."""
-    is_names = isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)
-    is_text = isinstance(value, str) and (value == "1" or bool(value.strip("0123456789.,% ")))
-    if value is not None and not is_names and not is_text:
-        return value
-    terms = parse("1" if value is None else value, name, table)
-    if outside := [variable for variable in terms.variables if variable not in within.variables]:
-        raise ValueError(
-            f"{name} uses {listing(outside)}, which is not among the {within_name}. That would "
-            f"change the effect that is estimated. Use only the {within_name}, or a constant."
-        )
-    return terms
 
 
 def check_options(parameters: Mapping[str, Any]) -> None:
@@ -154,43 +166,61 @@ def check_options(parameters: Mapping[str, Any]) -> None:
             raise ValueError(f"{name}={value!r} is not a label. Give one value.")
 
 
-def specify(parameters: Mapping[str, Any], source: Source) -> Specification:
+def specify(parameters: Mapping[str, Any], source: Source, scale: str) -> Specification:
     """Read an estimator's parameters; those that it lacks take their defaults."""
     check_options(parameters)
-    table, get = source.table, parameters.get
-    moderators = shared = parse(parameters["moderators"], "moderators", table)
-    defaults = [name for name in ("shared_moderators", "controls") if get(name, "") is None]
-
-    def formula(name: str) -> Terms:
-        if name in defaults:
-            return parse(source.features, f"{name} (by default, every feature of X)", table)
-        return parse(parameters[name], name, table)
-
+    table, get, is_ratio = source.table, parameters.get, scale != DIFFERENCE
+    if get("missingness_model") is not None and get("missing") != "weight":
+        raise ValueError(
+            f"missingness_model is set, but missing={get('missing')!r} would not use it. "
+            "Set missing='weight', or leave the model out."
+        )
+    moderators = shared = parse(parameters["moderators"], "moderators", table, source.features)
+    probabilities = {n for name in ("p_r", "p_s") for n in probability_columns(get(name), table)}
+    features = [n for n in source.features if n not in probabilities or n in moderators.variables]
+    formulas = {
+        name: parameters[name] for name in ("shared_moderators", "controls") if name in parameters
+    }
+    defaults = [name for name, value in formulas.items() if value is None or has_dot(value)]
+    parsed = {
+        name: parse(features, f"{name} (by default, every feature of X)", table)
+        if value is None
+        else parse(value, name, table, features, offsets=is_ratio and name == "controls")
+        for name, value in formulas.items()
+    }
     stated_shared = None
     if borrows := "shared_moderators" in parameters:
-        own = formula("shared_moderators")
-        shared, stated_shared = moderators | own, None if "shared_moderators" in defaults else own
-    p_r = _centring("p_r", get("p_r"), moderators, "moderators", table)
-    p_s = p_r
+        shared = moderators | parsed["shared_moderators"]
+        stated_shared = None if "shared_moderators" in defaults else parsed["shared_moderators"]
+    controls, exposure = split_offsets(parsed["controls"])
+    named = merge_variables([moderators, *(t for n, t in parsed.items() if n not in defaults)])
+    brought = [n for n in features if any(n in parsed[name].variables for name in defaults)]
+    p_r = p_s = read_centring("p_r", get("p_r"), moderators, "moderators", table)
     if get("p_s") is not None:
-        p_s = _centring("p_s", get("p_s"), shared, "shared_moderators", table)
+        p_s = read_centring("p_s", get("p_s"), shared, "shared_moderators", table)
     pooled = bool(get("pooled"))
-    external = borrows or pooled
     return Specification(
-        selection=Selection(get("internal"), get("reference"), parameters["missing"], external),
+        selection=Selection(
+            get("internal"), get("reference"), get("missing", "raise"), borrows or pooled
+        ),
+        scale=scale,
         moderators=moderators,
         shared=shared,
         stated_shared=stated_shared,
-        controls=shared | formula("controls"),
-        default_features=tuple(source.features) if defaults else (),
+        controls=shared | controls,
+        default_features=tuple(brought),
+        unnamed_features=tuple(name for name in brought if name not in named),
         p_r=p_r,
         p_s=p_s,
-        propensity_model=_classifier("propensity_model", get("propensity_model"), table),
-        outcome_model=_regressor(get("outcome_model")),
-        density_ratio_model=_classifier("density_ratio_model", get("density_ratio_model"), table),
+        **{name: read_classifier(name, get(name), table, features) for name in _CLASSIFIERS},
+        outcome_model=read_outcome_model(get("outcome_model"), is_ratio),
         controls_by_study=bool(get("controls_by_study")),
         pooled=pooled,
         cov_type=parameters["cov_type"],
         cv=get("cv", 5),
         n_jobs=get("n_jobs"),
+        exposure=exposure,
+        variance_model=read_variance_model(get("variance_model"), shared, source),
+        max_discrepancy=get("max_discrepancy"),
+        external_effects=read_effects(get("external_effects")),
     )

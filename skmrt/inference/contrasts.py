@@ -6,7 +6,7 @@ released: ``x = -1``, ``x == 0``, ``x * -2``, ``1e-3*x``, and bare names such as
 
 import ast
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -133,12 +133,23 @@ def _from_numbers(L: Any, names: Sequence[str]) -> Contrasts:
     )
 
 
-def read_contrasts(L: Any, names: Sequence[str]) -> Contrasts:
-    """Read text, a list of texts, a vector or matrix, or weights by name."""
+def read_contrasts(
+    L: Any, names: Sequence[str], columns_of: Callable[[str], Sequence[int]] = lambda text: ()
+) -> Contrasts:
+    """Read text, a list of texts, a vector or matrix, or weights by name.
+
+    A text for which `columns_of` finds coefficients stands for each of them.
+    """
+
+    def one(text: str) -> Contrasts:
+        if text not in names and (columns := list(columns_of(text))):
+            return _from_numbers(np.eye(len(names))[columns], names)
+        return _from_text(text, names)
+
     texts = [L] if isinstance(L, str) else L
     is_sequence = isinstance(texts, list | tuple | np.ndarray | pd.Index)
     if is_sequence and len(texts) and all(isinstance(text, str) for text in texts):
-        parts = [_from_text(str(text), names) for text in texts]
+        parts = [one(str(text)) for text in texts]
     else:
         parts = [_from_numbers(L, names)]
     matrix = np.vstack([part.matrix for part in parts])

@@ -11,8 +11,10 @@ from scipy.stats import qmc
 
 from skmrt._storage import stored
 from skmrt._typing import Array
-from skmrt.inference.intervals import t_quantile
+from skmrt.inference.bias import Bias, margin
+from skmrt.inference.intervals import Imputations, Uncertain, t_quantile
 from skmrt.inputs.encoding import Encoder
+from skmrt.inputs.options import check_alpha
 from skmrt.inputs.table import Table
 from skmrt.inputs.trial import FeatureStore
 
@@ -67,7 +69,7 @@ def sup_t_quantile(loadings: Array, df: float, alpha: float) -> float:
 
 @stored("Curve")
 @dataclass(frozen=True, eq=False)
-class Curve:
+class Curve(Uncertain):
     """A fitted effect. `root` is that of the covariance of the parameters of `shape`."""
 
     encoder: Encoder
@@ -75,6 +77,8 @@ class Curve:
     shape: Shape
     root: Array
     df: float
+    bias: Bias | None = None
+    imputations: Imputations | None = None
 
     def _evaluate(self, table: Table) -> list[tuple[Array, Array]]:
         for name in self.encoder.terms.variables:
@@ -96,14 +100,18 @@ class Curve:
 
     def band(self, table: Table, alpha: float, simultaneous: bool) -> pd.DataFrame:
         """Return the effect at each row with its interval, arm after arm."""
-        critical = t_quantile(self.df, alpha)
-        parts = [(effect, gradient @ self.root.T) for effect, gradient in self._evaluate(table)]
+        alpha, parts = check_alpha(alpha), self._evaluate(table)
+        spreads = [self.uncertainty(gradient) for _, gradient in parts]
         if simultaneous:
-            critical = sup_t_quantile(np.vstack([part[1] for part in parts]), self.df, alpha)
+            loadings = np.vstack([gradient @ self.root.T for _, gradient in parts])
+            least = min(np.min(df, initial=self.df) for _, _, df in spreads)
+            critical = sup_t_quantile(loadings, least, alpha)
         frames = []
-        for effect, loadings in parts:
-            stderr = np.linalg.norm(loadings, axis=1)
-            limits = {"lower": effect - critical * stderr, "upper": effect + critical * stderr}
+        for (effect, _), (stderr, bias, df) in zip(parts, spreads, strict=True):
+            reach = bias + critical * stderr if simultaneous else margin(stderr, bias, df, alpha)
+            limits = {"lower": effect - reach, "upper": effect + reach}
+            if self.bias is not None:
+                limits["max_bias"] = bias
             frames.append(
                 pd.DataFrame({"estimate": effect, "stderr": stderr, **limits}, table.index)
             )

@@ -1,5 +1,7 @@
 """Degrees of freedom for t and F."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from skmrt._messages import warn
@@ -20,11 +22,12 @@ def residual_df(n_participants: int, n_coefficients: int) -> float:
     return float(max(n_participants - n_coefficients, 1))
 
 
-def satterthwaite_df(phi: Array, study: Array) -> float:
+def satterthwaite_df(phi: Array, study: Array, sizes: Mapping[int, int] | None = None) -> float:
     """Match Σφφ' to a Wishart matrix, taking each study's part as one with n_s − p degrees.
 
     This is Welch's rule for several coefficients. It is one number, the same under any recoding
-    of the moderators, and it is n − p when one study holds all of the variance.
+    of the moderators, and it is n − p when one study holds all of the variance. `sizes` has n_s
+    for the studies that are summaries, whose rows are not participants.
     """
     white = phi @ whitener(phi)
     p = white.shape[1]
@@ -32,11 +35,19 @@ def satterthwaite_df(phi: Array, study: Array) -> float:
     for s in range(study.max() + 1):
         own = white[study == s]
         part = own.T @ own
-        spread += (np.sum(part * part) + np.trace(part) ** 2) / max(len(own) - p, 1)
+        spread += (np.sum(part * part) + np.trace(part) ** 2) / max(
+            (sizes or {}).get(s, len(own)) - p, 1
+        )
     return round(float(p * (p + 1) / spread), 9) if p else 1.0
 
 
-def cautious_df(phi: Array, study: Array, n_weights: int) -> float:
+def cautious_df(phi: Array, study: Array, sizes: Mapping[int, int], n_weights: int) -> float:
     """Return n_internal − p at most, less one for each weight that the variance takes as fixed."""
     internal = np.count_nonzero(study == 0) - phi.shape[1]
-    return float(max(min(satterthwaite_df(phi, study), internal) - n_weights, 1))
+    return float(max(min(satterthwaite_df(phi, study, sizes), internal) - n_weights, 1))
+
+
+def barnard_rubin_df(share: Array, n_imputations: int, complete_df: float) -> Array:
+    """Return the degrees of freedom, given the share of the variance that imputing adds."""
+    observed = (complete_df + 1) / (complete_df + 3) * complete_df * np.maximum(1 - share, 1e-12)
+    return 1 / (share**2 / (n_imputations - 1) + 1 / observed)

@@ -1,6 +1,6 @@
 """Intervals and tests for linear combinations of estimated coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +10,14 @@ from scipy import special
 
 from skmrt._storage import stored
 from skmrt._typing import Array
+from skmrt.inference.bias import Bias, margin, two_sided_pvalue, worst_bias
 from skmrt.inference.contrasts import read_contrasts
+from skmrt.inference.degrees import barnard_rubin_df
 from skmrt.inference.testing import TestResult, wald_test
-from skmrt.inputs.options import check_alpha
+from skmrt.inputs.options import check_alpha, check_choice
 
 DIFFERENCE, LOG_RELATIVE_RISK = "difference", "log relative risk"
+ALTERNATIVES = {"two-sided": 0, "greater": 1, "less": -1}
 
 
 def t_quantile(df: float, alpha: float) -> float:
@@ -22,16 +25,47 @@ def t_quantile(df: float, alpha: float) -> float:
     return -float(special.stdtrit(df, check_alpha(alpha) / 2))
 
 
+@stored("Imputations")
+@dataclass(frozen=True, eq=False)
+class Imputations:
+    """What Rubin's rules add: `between` is the root of (1 + 1/m) times the fits' covariance."""
+
+    between: Array
+    count: int
+    complete_df: float
+
+
+class Uncertain:
+    """How far linear combinations of some parameters may be off, by chance and by bias."""
+
+    root: Array  # of the covariance
+    df: float
+    bias: Bias | None  # None without a bound
+    imputations: Imputations | None
+
+    def uncertainty(self, matrix: Array) -> tuple[Array, Array, Any]:
+        """Return the standard error, the worst bias and the degrees of freedom of each row."""
+        stderr = np.linalg.norm(matrix @ self.root.T, axis=1)
+        df: Any = self.df
+        if (imputed := self.imputations) is not None:
+            between = np.linalg.norm(matrix @ imputed.between.T, axis=1)
+            share = (between / np.where(stderr > 0, stderr, 1)) ** 2
+            df = barnard_rubin_df(share, imputed.count, imputed.complete_df)
+        return stderr, worst_bias(self.bias or (), matrix), df
+
+
 @stored("Inference")
 @dataclass(frozen=True, eq=False)
-class Inference:
-    """Named coefficients, the root of their covariance, and their degrees of freedom."""
+class Inference(Uncertain):
+    """Named coefficients, with all that their intervals need."""
 
     names: tuple[str, ...]
     coef: Array
     root: Array
     df: float
     scale: str
+    bias: Bias | None = None
+    imputations: Imputations | None = None
 
     @property
     def stderr(self) -> Array:
@@ -39,41 +73,57 @@ class Inference:
         return np.linalg.norm(self.root, axis=0)
 
     def margin(self, alpha: float) -> Array:
-        """Return the half-widths of the intervals."""
-        return t_quantile(self.df, alpha) * self.stderr
+        """Return the half-widths of the two-sided intervals."""
+        return margin(*self.uncertainty(np.eye(len(self.coef))), check_alpha(alpha))
 
-    def table(self, alpha: float) -> pd.DataFrame:
+    def table(self, alpha: float, alternative: str = "two-sided") -> pd.DataFrame:
         """Tabulate the coefficients."""
-        return self._table(self.coef, self.stderr, self.names, alpha)
+        return self._table(self.coef, np.eye(len(self.coef)), self.names, alpha, alternative)
 
-    def contrast(self, L: Any, alpha: float) -> pd.DataFrame:
+    def contrast(self, L: Any, alpha: float, alternative: str = "two-sided") -> pd.DataFrame:
         """Tabulate linear combinations."""
         read = read_contrasts(L, self.names)
-        stderr = np.linalg.norm(self.root @ read.matrix.T, axis=0)
-        return self._table(read.matrix @ self.coef - read.constants, stderr, read.labels, alpha)
-
-    def wald_test(self, L: Any) -> TestResult:
-        """Test linear combinations jointly."""
-        read = read_contrasts(L, self.names)
         value = read.matrix @ self.coef - read.constants
-        return wald_test(value, self.root @ read.matrix.T, self.df, read.rank())
+        return self._table(value, read.matrix, read.labels, alpha, alternative)
+
+    def wald_test(self, L: Any, columns_of: Callable[[str], Sequence[int]]) -> TestResult:
+        """Test linear combinations jointly; `columns_of` finds the coefficients of a term."""
+        read = read_contrasts(L, self.names, columns_of)
+        value, df = read.matrix @ self.coef - read.constants, self.df
+        if self.imputations is not None:
+            df = float(self.uncertainty(read.matrix)[2].min())
+        bias = [root @ read.matrix.T for root in self.bias or ()]
+        return wald_test(value, self.root @ read.matrix.T, df, read.rank(), bias)
 
     def _table(
-        self, value: Array, stderr: Array, terms: Sequence[Any], alpha: float
+        self, value: Array, matrix: Array, terms: Sequence[Any], alpha: float, alternative: str
     ) -> pd.DataFrame:
-        margin = t_quantile(self.df, alpha) * stderr
+        alpha, (stderr, bias, df) = check_alpha(alpha), self.uncertainty(matrix)
+        side = ALTERNATIVES[check_choice("alternative", alternative, list(ALTERNATIVES))]
         with np.errstate(all="ignore"):  # a fit with no residual, or a ratio beyond floats
+            if side:
+                reach = bias - special.stdtrit(df, alpha) * stderr
+                pvalue = special.stdtr(df, (bias - side * value) / stderr)
+            else:
+                reach = margin(stderr, bias, df, alpha)
+                pvalue = two_sided_pvalue(value, stderr, bias, df)
+            lower, upper = (
+                value - (np.inf if side < 0 else reach),
+                value + (np.inf if side > 0 else reach),
+            )
             columns = {
                 "estimate": value,
                 "stderr": stderr,
-                "lower": value - margin,
-                "upper": value + margin,
-                "statistic": (statistic := value / stderr),
-                "df": np.full(len(value), self.df),
-                "pvalue": 2 * special.stdtr(self.df, -np.abs(statistic)),
+                "lower": lower,
+                "upper": upper,
+                "statistic": value / stderr,
+                "df": np.full(len(value), df),
+                "pvalue": pvalue,
             }
+            if self.bias is not None:
+                columns["max_bias"] = bias
             if self.scale == LOG_RELATIVE_RISK:
                 columns["relative_risk"] = np.exp(value)
-                columns["relative_risk_lower"] = np.exp(value - margin)
-                columns["relative_risk_upper"] = np.exp(value + margin)
+                columns["relative_risk_lower"] = np.exp(lower)
+                columns["relative_risk_upper"] = np.exp(upper)
         return pd.DataFrame(columns, index=pd.Index(terms, name="term"))

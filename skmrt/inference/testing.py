@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.combine import whitener
 from skmrt.exceptions import EstimationError
+from skmrt.inference.bias import Bias, two_sided_pvalue
 
 
 @stored("TestResult")
@@ -23,7 +24,8 @@ class TestResult:
     df : int
         The number of independent restrictions.
     pvalue : float
-        From ``statistic / df`` on F(`df`, `df_denominator`).
+        From ``statistic / df`` on F(`df`, `df_denominator`), which is noncentral under
+        `max_discrepancy`.
     df_denominator : float
         Infinite for a chi-square test.
     """
@@ -45,8 +47,13 @@ def chi_square_test(statistic: float, df: int) -> TestResult:
     return TestResult(statistic, df, float(special.chdtrc(df, statistic)) if df else 1.0, np.inf)
 
 
-def wald_test(value: Array, phi: Array, df: float, rank: int | None = None) -> TestResult:
-    """Test that `value`, of covariance φ'φ, is zero; `rank` counts its independent entries."""
+def wald_test(
+    value: Array, phi: Array, df: float, rank: int | None = None, bias: Bias = ()
+) -> TestResult:
+    """Test that `value`, of covariance φ'φ, is zero but for `bias`.
+
+    `rank` counts its independent entries.
+    """
     white = whitener(phi)
     rank = len(value) if rank is None else rank
     if white.shape[1] < rank:
@@ -55,4 +62,11 @@ def wald_test(value: Array, phi: Array, df: float, rank: int | None = None) -> T
             f"of only {white.shape[1]}. Test fewer coefficients at once."
         )
     statistic = float(np.sum((value @ white) ** 2))
-    return TestResult(statistic, rank, float(special.fdtrc(rank, df, statistic / rank)), df)
+    shift = sum(np.linalg.norm(root @ white, 2) for root in bias)  # by the triangle inequality
+    if not shift:
+        pvalue = special.fdtrc(rank, df, statistic / rank)
+    elif rank == 1:  # then the test is the interval's
+        pvalue = two_sided_pvalue(np.sqrt([statistic]), np.ones(1), np.array([shift]), df)[0]
+    else:
+        pvalue = stats.ncf.sf(statistic / rank, rank, df, shift**2)
+    return TestResult(statistic, rank, float(pvalue), df)

@@ -144,8 +144,8 @@ class Terms:
         vars(self).update((name, value) for name, value in state.items() if name != "factors")
 
 
-def merge_variables(formulas: Iterable[Terms]) -> dict[str, bool]:
-    """Collect the columns that several formulas use."""
+def merge_variables(formulas: Iterable[Any]) -> dict[str, bool]:
+    """Collect the columns that several formulas, or anything with `variables`, use."""
     merged: dict[str, bool] = {}
     for terms in formulas:
         for name, as_category in terms.variables.items():

@@ -3,17 +3,15 @@
 The first two are parametric and join the stack; the rest are cross-fitted.
 """
 
-import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn import config_context
-from sklearn.exceptions import ConvergenceWarning
+from sklearn import clone, config_context
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import Pipeline
 
@@ -29,7 +27,8 @@ from skmrt.inputs.limits import check_width
 from skmrt.inputs.terms import INTERCEPT
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.columns import Columns, LearnerInput, Recipe
-from skmrt.nuisance.crossfit import CrossFitter, FoldAverage, fit_learner, predict_classes
+from skmrt.nuisance.crossfit import CrossFitter, FoldAverage
+from skmrt.nuisance.learners import fit_learner, last_step, predict_classes
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +61,12 @@ class Classifier:
     logits: Sequence[Unknown] = ()  # empty when cross-fitted
     learners: Sequence[Any] = ()
     separated: tuple[str, ...] = ()  # the columns that separate the classes, if any do
+    predicted: Array | None = None  # by a cross-fitted learner, as (classes, rows)
+
+    @property
+    def cross_fitted(self) -> bool:
+        """Whether the probabilities rest on a learner that is outside the stack."""
+        return self.predicted is not None
 
 
 @stored("softmax")
@@ -93,13 +98,9 @@ def fit_formula(
     return Classifier(probabilities, recipe, logits, learners, separated)
 
 
-def _last_step(learner: Any) -> Any:
-    return _last_step(learner[-1]) if isinstance(learner, Pipeline) else learner
-
-
 def is_stacked(learner: Any) -> bool:
     """Tell whether a learner ends in an unweighted logistic regression with no L1 penalty."""
-    last = _last_step(learner)
+    last = last_step(learner)
     if not isinstance(last, LogisticRegression) or hasattr(last, "Cs") or last.class_weight:
         return False
     penalty = getattr(last, "penalty", "deprecated")
@@ -148,11 +149,15 @@ def _fit_pipeline(
 ) -> Classifier:
     """Fit the transformers on all rows, hold them fixed, and stack the penalised score."""
     X, y = learner_input(task.trial), task.labels()
-    order, groups = fitter.ordered(X, y, task.rows())
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # Newton's method finishes the fit
-        model = fit_learner(learner, X.iloc[order].reset_index(drop=True), y[order], groups)
-    last, recipe = _last_step(model), partial(_transformed, learner_input, model)
+    # Newton's method fits the last step, so scikit-learn's solver is told to stop at once.
+    hasty, settings = (
+        clone(learner),
+        {"solver": "lbfgs", "dual": False, "tol": 1e100, "max_iter": 1},
+    )
+    last_step(hasty).set_params(**settings)
+    model = fit_learner(hasty, *fitter.training(X, y, *fitter.ordered(X, y, task.rows())))
+    last_step(model).set_params(**{name: getattr(last_step(learner), name) for name in settings})
+    last, recipe = last_step(model), partial(_transformed, learner_input, model)
     raw = recipe(task.trial)
     names = [INTERCEPT] * last.fit_intercept + [f"feature {j}" for j in range(last.coef_.shape[1])]
     design = orthonormalise(raw, names)
@@ -181,4 +186,21 @@ def fit_classifier(
         predict_classes,
     )  # fmt: skip
     recipe = FoldAverage(learner_input, models, predict_classes)
-    return Classifier(lambda rows: list(rows.of(predicted)), recipe, learners=models)
+    return Classifier(
+        lambda rows: list(rows.of(predicted)), recipe, learners=models, predicted=predicted
+    )
+
+
+def recalibrate(task: Task, fit: Classifier, columns: Columns, floor: float) -> Classifier:
+    """Stack a logistic regression on `columns` and a cross-fitted learner's logits.
+
+    A learner's probabilities are often too flat or shifted, and that error would go straight into
+    the estimate. The recipe stays the learner's own, which is what a search should judge.
+    """
+    if fit.predicted is None:
+        return fit
+    logs = np.log(np.maximum(fit.predicted, floor))
+    raw = np.vstack([np.ones(logs.shape[1]), logs[1:] - logs[0]])
+    design = orthonormalise(raw, [INTERCEPT, *["the learner's logit"] * (len(raw) - 1)])
+    stacked = fit_formula(task, Columns(columns.design.join(design), columns.recipe))
+    return replace(stacked, recipe=fit.recipe, learners=fit.learners, predicted=fit.predicted)

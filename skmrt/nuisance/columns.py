@@ -1,7 +1,7 @@
 """Designs on the training rows, paired with the recipe that rebuilds them on held-out rows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,8 @@ from skmrt._typing import Array
 from skmrt.equations.design import Design, interact, orthonormalise
 from skmrt.equations.stack import Unknown
 from skmrt.inputs.encoding import Encoder, encode
+from skmrt.inputs.functions import SPLINES
+from skmrt.inputs.levels import discrete_levels, distinct, level_codes
 from skmrt.inputs.limits import check_width
 from skmrt.inputs.terms import INTERCEPT, Terms
 from skmrt.inputs.trial import Trial
@@ -53,6 +55,12 @@ def study_indicators(studies: Sequence[int], trial: Trial) -> Array:
     return (trial.study == np.array(studies, dtype=int)[:, None]).astype(float)
 
 
+@stored("arm indicators")
+def arm_indicators(arms: Sequence[int], trial: Trial) -> Array:
+    """Return one indicator for each of these arms."""
+    return trial.received[list(arms)]
+
+
 @stored("side by side")
 def _side_by_side(left: Recipe, right: Recipe, trial: Trial) -> Array:
     return np.concatenate([left(trial), right(trial)])
@@ -81,11 +89,27 @@ class Columns:
         recipe = partial(_side_by_side, self.recipe, other.recipe)
         return Columns(self.design.join(other.design), recipe)
 
+    def with_indicators(
+        self, trial: Trial, studies: Sequence[int], arms: Sequence[int] = ()
+    ) -> "Columns":
+        """Add an indicator for each of these studies and arms."""
+        columns = self
+        for recipe, names in (
+            (partial(study_indicators, studies), [f"study[T.{trial.studies[s]}]" for s in studies]),
+            (partial(arm_indicators, arms), [f"arm[T.{trial.arms.labels[k]}]" for k in arms]),
+        ):
+            if names:
+                columns = columns.join(Columns(orthonormalise(recipe(trial), names), recipe))
+        return columns
+
     def by_study(self, trial: Trial) -> "Columns":
         """Give each study its own coefficients."""
         check_width(self.design.rank * len(trial.studies), "controls, with controls_by_study=True,")
         indicators = study_indicators(range(len(trial.studies)), trial)
-        return Columns(self.design.within(indicators), partial(_by_study, self.recipe))
+        names = tuple(f"study[{s}]:{name}" for s in trial.studies for name in self.design.names)
+        return Columns(
+            replace(self.design.within(indicators), names=names), partial(_by_study, self.recipe)
+        )
 
     def fitted(self, unknowns: Sequence[Unknown]) -> Linear:
         """Keep the solved predictors on these columns, without the rows."""
@@ -105,17 +129,32 @@ def formula_columns(trial: Trial, terms: Terms, inherit: Encoder | None = None) 
 @stored("LearnerInput")
 @dataclass(frozen=True, eq=False)
 class LearnerInput:
-    """What a learner sees: a formula's encoded columns and study indicators, by name."""
+    """What a learner sees: a formula's encoded columns and some indicators, by name."""
 
     encoder: Encoder
     studies: tuple[int, ...] = ()
+    arms: tuple[int, ...] = ()
 
     def __call__(self, trial: Trial) -> pd.DataFrame:
         """Build the frame. The intercept is left to the learner, unless it is the only column."""
         names: list[Any] = [*self.encoder.names]
         names += [f"study[T.{trial.studies[study]}]" for study in self.studies]
-        matrix = np.concatenate(
-            [self.encoder.transform(trial.features), study_indicators(self.studies, trial)]
-        )
+        names += [f"arm[T.{trial.arms.labels[arm]}]" for arm in self.arms]
+        indicators = [study_indicators(self.studies, trial), arm_indicators(self.arms, trial)]
+        matrix = np.concatenate([self.encoder.transform(trial.features), *indicators])
         first = int(names[0] == INTERCEPT and len(names) > 1)
         return pd.DataFrame(matrix[first:].T, columns=names[first:], copy=False)
+
+
+def strata(trial: Trial, terms: Terms, inherit: Encoder) -> dict[str, tuple[Array, list[Any]]]:
+    """Return the codes and levels of a formula's discrete columns and computed categories."""
+    found = {}
+    for name, as_category in terms.variables.items():
+        values = trial.features.get(name, as_category)
+        if (levels := discrete_levels(values, as_category)) is not None:
+            found[f"column {name!r}"] = (level_codes(values, levels), levels)
+    if any(a.expression and not a.calls & SPLINES.keys() for a in terms.factors.values()):
+        encoder = formula_columns(trial, terms, inherit).encoder
+        for name, values in encoder.computed_categories(trial.features).items():
+            found[f"factor {name!r}"] = (level_codes(values, levels := distinct(values)), levels)
+    return found

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn import clone, config_context
+from sklearn import config_context
+from sklearn.dummy import DummyClassifier
 from sklearn.utils.parallel import Parallel, delayed
 
 from skmrt._lazy import lazy
@@ -16,7 +17,15 @@ from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.exceptions import EstimationError
 from skmrt.inputs.trial import Trial
+from skmrt.nuisance.learners import (
+    Predict,
+    fit_learner,
+    predict_classes,
+    predict_event,
+    takes_groups,
+)
 
+Training = tuple[pd.DataFrame, Array, Array, Array | None]  # X, y, groups and weights
 _SPLITTER_FIX = "Use a number of folds, or a splitter by groups such as GroupKFold."
 
 
@@ -65,7 +74,9 @@ def make_folds(trial: Trial, cv: Any) -> Folds:
     owner = owner[np.lexsort((number[owner], turn))]
     fold = np.full(len(rank), -1)
     splits = cv.split(
-        np.zeros((len(owner), 1)), trial.participant_study[owner], _groups_for(cv, number[owner])
+        np.zeros((len(owner), 1)),
+        trial.participant_study[owner],
+        number[owner] if takes_groups(cv) else None,
     )
     for k, (train, test) in enumerate(splits):
         if np.isin(owner[test], owner[train]).any():
@@ -79,48 +90,6 @@ def make_folds(trial: Trial, cv: Any) -> Folds:
     if (fold < 0).any():
         raise ValueError(f"cv={cv!r} must hold out each participant exactly once. {_SPLITTER_FIX}")
     return Folds(fold, number)
-
-
-def _groups_for(splitter: Any, groups: Array) -> Array | None:
-    """Return the groups, unless the splitter declares that it takes none."""
-    routing = getattr(splitter, "get_metadata_routing", None)
-    return groups if routing is None or routing().consumes("split", ["groups"]) else None
-
-
-def fit_learner(learner: Any, X: pd.DataFrame, y: Array, groups: Array) -> Any:
-    """Fit a clone. A splitter inside it, at any depth of a pipeline, gets the participants."""
-    model = clone(learner)
-    params = model.get_params()
-    owners = [key.removesuffix("cv") for key in params if key.split("__")[-1] == "cv"]
-    # An inner splitter sees only the rows that an outer one leaves it, so they cannot be numbered.
-    outermost = [o + "cv" for o in owners if not any(o != p and o.startswith(p) for p in owners)]
-    splitters = {
-        key: cv
-        for key in outermost
-        if hasattr(cv := params[key], "get_n_splits") and _groups_for(cv, groups) is not None
-    }
-    with config_context(enable_metadata_routing=False):
-        if splitters:
-            model.set_params(**{key: list(cv.split(X, y, groups)) for key, cv in splitters.items()})
-        model.fit(X, y)
-    if splitters:
-        model.set_params(**splitters)
-    return model
-
-
-@stored("predict mean")
-def predict_mean(model: Any, X: pd.DataFrame) -> Array:
-    """Predict a number, as (1, rows)."""
-    return np.asarray(model.predict(X), dtype=float).reshape(1, len(X))
-
-
-@stored("predict classes")
-def predict_classes(model: Any, X: pd.DataFrame) -> Array:
-    """Predict probabilities, as (classes, rows)."""
-    return np.asarray(model.predict_proba(X), dtype=float).T
-
-
-Predict = Callable[[Any, pd.DataFrame], Array]
 
 
 @stored("FoldAverage")
@@ -140,9 +109,10 @@ class FoldAverage:
 
 
 def _fit_fold(
-    learner: Any, X: pd.DataFrame, y: Array, groups: Array, held_out: pd.DataFrame, predict: Predict
+    learner: Any, training: Training, held_out: pd.DataFrame, predict: Predict
 ) -> tuple[Any, Array]:
-    model = fit_learner(learner, X, y, groups)
+    is_constant = predict is predict_event and np.ptp(training[1]) == 0  # a rare outcome can be
+    model = fit_learner(DummyClassifier() if is_constant else learner, *training)
     with config_context(enable_metadata_routing=False):
         return model, predict(model, held_out)
 
@@ -166,6 +136,11 @@ class CrossFitter:
         chosen = np.flatnonzero(rows)
         order = chosen[np.lexsort((y[chosen], *X.to_numpy().T[::-1, chosen], groups[chosen]))]
         return order, groups[order]
+
+    def training(self, X: pd.DataFrame, y: Array, rows: Array, groups: Array) -> Training:
+        """Cut out the arguments of `fit_learner`."""
+        weight = None if self.trial.weight is None else self.trial.weight[rows]
+        return X.iloc[rows].reset_index(drop=True), y[rows], groups, weight
 
     def cross_fit(
         self,
@@ -196,10 +171,8 @@ class CrossFitter:
                     f"are in fold {k}, which leaves none to learn from. Use more folds in `cv`, "
                     "or a formula or the default model."
                 )
-            training = X.iloc[rows].reset_index(drop=True)
-            return delayed(_fit_fold)(
-                learner, training, y[rows], groups[others], X.iloc[tests[k]], predict
-            )
+            training = self.training(X, y, rows, groups[others])
+            return delayed(_fit_fold)(learner, training, X.iloc[tests[k]], predict)
 
         fits = Parallel(n_jobs=self.n_jobs)(task(k) for k in tests)
         predictions = np.zeros((len(fits[0][1]), len(y)))

@@ -1,6 +1,6 @@
 """The tilt: the odds that a row with these moderators is internal rather than external."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -14,11 +14,11 @@ from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.dual import Value, exp
 from skmrt.equations.regression import RowFunction
 from skmrt.exceptions import BoundedProbabilityWarning, OverlapWarning
-from skmrt.inputs.levels import discrete_levels, level_codes
+from skmrt.inputs.encoding import Encoder
 from skmrt.inputs.terms import Terms
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.classifier import Task, fit_classifier, fit_formula
-from skmrt.nuisance.columns import Columns, LearnerInput, Recipe
+from skmrt.nuisance.columns import Columns, LearnerInput, Recipe, strata
 from skmrt.nuisance.crossfit import CrossFitter
 
 RATIO_BOUNDS = (0.001, 100.0)  # on a cross-fitted density ratio
@@ -36,28 +36,26 @@ class Tilt:
     cross_fitted: bool
     weights: Array
     poor_overlap: bool
+    size: float  # effective
 
 
-def effective_size(weights: Array) -> float:
-    """Return Kish's effective sample size."""
-    return float(weights.sum() ** 2 / (weights @ weights))
+def effective_size(weights: Array, repeats: Array | None = None) -> float:
+    """Return Kish's effective sample size; `repeats` are sample weights."""
+    total = weights if repeats is None else weights * repeats
+    return float(total.sum() ** 2 / (total @ weights))
 
 
-def _common_support(trial: Trial, study: int, variables: Mapping[str, bool]) -> Array | None:
+def _common_support(trial: Trial, study: int, terms: Terms, inherit: Encoder) -> Array | None:
     """Refuse a level that only the internal study has; mark rows whose levels it does have."""
     supported = None
-    for name, as_category in variables.items():
-        values = trial.features.get(name, as_category)
-        if (levels := discrete_levels(values, as_category)) is None:
-            continue
-        codes = level_codes(values, levels)
+    for name, (codes, levels) in strata(trial, terms, inherit).items():
         inside, outside = (
             np.bincount(codes[trial.spans[s]], minlength=len(levels)) > 0 for s in (0, study)
         )
         label = trial.studies[study]
         if lacking := [levels[j] for j in np.flatnonzero(inside & ~outside)]:
             raise ValueError(
-                f"Column {name!r} has the level {listing(lacking)} in the internal study but not "
+                f"{name[0].upper()}{name[1:]} has the level {listing(lacking)} in the internal study but not "
                 f"in study {label!r}, so no weighting can make that study resemble the internal "
                 "one. Merge levels, remove the column from shared_moderators, or use PWCLS."
             )
@@ -65,7 +63,7 @@ def _common_support(trial: Trial, study: int, variables: Mapping[str, bool]) -> 
             supported = inside[codes] if supported is None else supported & inside[codes]
             left = np.count_nonzero(supported[trial.spans[study]])
             warn(
-                f"Column {name!r} has the level {listing(surplus)} in study {label!r} but not in "
+                f"{name[0].upper()}{name[1:]} has the level {listing(surplus)} in study {label!r} but not in "
                 "the internal study. That separates the studies, so the tilt gives those rows no "
                 f"weight, and its effective sample size is at most {left:,} rows.",
                 OverlapWarning,
@@ -89,7 +87,7 @@ def fit_tilt(
     fitter: CrossFitter,
 ) -> Tilt:
     """Tell the internal rows from one external study's, by `learner` or else on `columns`."""
-    supported = _common_support(trial, study, shared.variables)
+    supported = _common_support(trial, study, shared, columns.encoder)
     inside, outside = trial.spans[0], trial.spans[study]
     internal = np.zeros((1, len(trial.y)))
     internal[0, inside] = 1
@@ -100,7 +98,7 @@ def fit_tilt(
         fit = fit_classifier(task, learner, LearnerInput(columns.encoder), fitter)
 
     n_outside = outside.stop - outside.start
-    base = inside.stop / n_outside  # the odds where the density ratio is 1
+    base = trial.size(0) / trial.size(study)  # the odds where the density ratio is 1
     low, high = (base * ratio / (1 + base * ratio) for ratio in RATIO_BOUNDS)
 
     def odds(rows: Rows) -> Value:
@@ -112,8 +110,7 @@ def fit_tilt(
         return value if supported is None else value * rows.of(supported)
 
     def on_rows(function: RowFunction, s: int) -> Array:
-        batches = clusters.batches([s])
-        return np.concatenate([np.broadcast_to(function(r), r.lengths.sum()) for r in batches])
+        return clusters.collect(function, [s])
 
     label = trial.studies[study]
     if not fit.logits:
@@ -127,14 +124,15 @@ def fit_tilt(
             )
 
     weights = on_rows(odds, study)
+    own = None if trial.weight is None else trial.weight[outside]
     unmatched = np.mean(on_rows(odds, 0) >= 0.999 * base * RATIO_BOUNDS[1])
-    size = effective_size(weights)
+    size = effective_size(weights, own)
     faults = {
         f"{listing(fit.separated)} separates the studies, so a ridge was added": fit.separated,
         f"{unmatched:.0%} of the internal rows have almost no counterpart there": (
             unmatched > MOST_UNMATCHED_SHARE
         ),
-        "a few rows carry most of the weight": size < LEAST_EFFECTIVE_SHARE * n_outside,
+        "a few rows carry most of the weight": size < LEAST_EFFECTIVE_SHARE * trial.size(study),
     }
     if found := [fault for fault, holds in faults.items() if holds]:
         warn(
@@ -144,4 +142,4 @@ def fit_tilt(
             OverlapWarning,
         )
     recipe = fit.recipe if fit.logits else partial(_clipped, fit.recipe, low, high)
-    return Tilt(odds, recipe, fit.learners, not fit.logits, weights, bool(found))
+    return Tilt(odds, recipe, fit.learners, not fit.logits, weights, bool(found), size)

@@ -11,12 +11,14 @@ from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.design import orthonormalise
-from skmrt.equations.regression import glm
+from skmrt.equations.dual import Value
+from skmrt.equations.regression import RowFunction, glm
 from skmrt.equations.stack import Unknown
 from skmrt.inputs.terms import INTERCEPT
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.columns import Columns, LearnerInput, Recipe
-from skmrt.nuisance.crossfit import CrossFitter, FoldAverage, predict_mean
+from skmrt.nuisance.crossfit import CrossFitter, FoldAverage
+from skmrt.nuisance.learners import is_classifier, predict_event, predict_mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,10 @@ def _take(values: Array, rows: Rows) -> Array:
     return rows.of(values)
 
 
+def _in_arm(received: Array, observed: RowFunction, rows: Rows) -> Value:
+    return rows.of(received) * observed(rows)
+
+
 def fit_outcome(
     trial: Trial,
     clusters: Clusters,
@@ -49,26 +55,30 @@ def fit_outcome(
     learner_input: LearnerInput,
     controls: Columns,
     fitter: CrossFitter,
+    observed: RowFunction,
 ) -> ArmMeans:
     """Regress Y, within each arm, on the controls and the learner's out-of-fold prediction.
 
     The regression joins the stack. It keeps a poor learner from doing worse than no learner.
+    `observed` weights it for missing outcomes.
     """
     X = None if learner is None else learner_input(trial)
     everyone = np.ones(len(trial.y), dtype=bool)
     means, recipes, learners = [], [], {}
+    predict = predict_event if is_classifier(learner) else predict_mean
+    y = trial.y.astype(int) if predict is predict_event else trial.y
     for k, arm in enumerate(trial.arms.labels):
         columns = controls
         if X is not None:
             learners[arm], predicted = fitter.cross_fit(
-                "outcome_model", learner, X, trial.y, trial.arm == k, predict_mean, everyone
+                "outcome_model", learner, X, y, (trial.arm == k) & trial.seen, predict, everyone
             )
             design = orthonormalise(np.vstack([everyone, predicted]), [INTERCEPT, "outcome_model"])
-            average = FoldAverage(learner_input, learners[arm], predict_mean)
+            average = FoldAverage(learner_input, learners[arm], predict)
             columns = controls.join(Columns(design, partial(_with_intercept, average)))
         mean = glm(
             clusters, range(len(trial.studies)), columns.design,
-            response=partial(_take, trial.y), weight=partial(_take, trial.received[k]),
+            response=partial(_take, trial.y), weight=partial(_in_arm, trial.received[k], observed),
             what="outcome_model",
         )  # fmt: skip
         means.append(mean)

@@ -11,15 +11,15 @@ from skmrt._messages import listing, warn
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.clusters import Clusters, Rows
-from skmrt.equations.design import orthonormalise
 from skmrt.equations.dual import Value, clip, total
 from skmrt.equations.regression import ArmFunction
 from skmrt.exceptions import BoundedProbabilityWarning, ProbabilityWarning
+from skmrt.inputs.centring import ProbabilityColumns
 from skmrt.inputs.terms import Terms
 from skmrt.inputs.treatment import fixed_probabilities
 from skmrt.inputs.trial import Trial
-from skmrt.nuisance.classifier import Task, fit_classifier, fit_formula
-from skmrt.nuisance.columns import Columns, LearnerInput, Recipe, formula_columns, study_indicators
+from skmrt.nuisance.classifier import Task, fit_classifier, fit_formula, recalibrate
+from skmrt.nuisance.columns import Columns, LearnerInput, Recipe, formula_columns
 from skmrt.nuisance.crossfit import CrossFitter
 
 SMALLEST = 0.01
@@ -44,8 +44,17 @@ def _constant(p: Array, trial: Trial) -> Array:
     return p[:, None]
 
 
+@stored("from columns")
+def _from_columns(given: ProbabilityColumns, trial: Trial) -> Array:
+    return given.read(trial)
+
+
 def fit_centring(trial: Trial, clusters: Clusters, name: str, value: Any) -> Probabilities:
-    """Fit p_r or p_s on all rows, if it is a formula."""
+    """Read p_r or p_s, or fit it on all rows if it is a formula."""
+    if isinstance(value, ProbabilityColumns):
+        by_row = value.read(trial)
+        value.require_function_of_moderators(by_row, trial)
+        return Probabilities(lambda rows: list(rows.of(by_row)), partial(_from_columns, value))
     if not isinstance(value, Terms):
         p = fixed_probabilities(name, value, trial.arms)
         return Probabilities(lambda rows: p.tolist(), partial(_constant, p))
@@ -76,15 +85,16 @@ def fit_propensity(
     """Estimate p_h in the studies that lack it, with an intercept for each."""
     studies = trial.unknown_p_h
     task = Task(trial, clusters, studies, trial.received[1:], "propensity_model")
+    # The bound stays well below the share of the rarest arm, which may itself be under 1%.
+    low = min(SMALLEST, min(trial.mean(trial.received, trial.spans[s]).min() for s in studies) / 10)
     if isinstance(model, Terms):
-        columns = formula_columns(trial, model)
-        if others := studies[model.has_intercept :]:
-            recipe = partial(study_indicators, others)
-            names = [f"study {trial.studies[study]}" for study in others]
-            columns = columns.join(Columns(orthonormalise(recipe(trial), names), recipe))
+        columns = formula_columns(trial, model).with_indicators(
+            trial, studies[model.has_intercept :]
+        )
         fit = fit_formula(task, columns)
     else:
         fit = fit_classifier(task, model, LearnerInput(controls.encoder, studies[1:]), fitter)
+        fit = recalibrate(task, fit, controls.with_indicators(trial, studies[1:]), low)
     if fit.separated:
         warn(
             f"In propensity_model, {listing(fit.separated)} determines the treatment on some rows, "
@@ -93,9 +103,6 @@ def fit_propensity(
             ProbabilityWarning,
         )
 
-    # The bound stays well below the share of the rarest arm, which may itself be under 1%.
-    rarest = min(trial.received[:, trial.spans[study]].mean(axis=1).min() for study in studies)
-    low = min(SMALLEST, rarest / 10)
     extreme = sum(
         np.count_nonzero(np.min(fit.probabilities(rows), axis=0) < low)
         for rows in clusters.batches(studies)
@@ -114,4 +121,4 @@ def fit_propensity(
         return _bound(fit.probabilities(rows), low) if extreme else fit.probabilities(rows)
 
     bounded = partial(_bounded_recipe, fit.recipe, low)
-    return Probabilities(p_h, bounded, fit.learners, cross_fitted=not fit.logits)
+    return Probabilities(p_h, bounded, fit.learners, fit.cross_fitted)

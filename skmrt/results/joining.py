@@ -6,16 +6,24 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from skmrt._typing import Array
 from skmrt.equations.combine import Estimate, combine
+from skmrt.results.external import read_effects
 from skmrt.results.result import Description, Result
-from skmrt.results.target import Target
+from skmrt.results.target import Target, index_of
+
+BOUNDED = (
+    "The member {!r} has max_discrepancy. A MetaEstimator takes every member to be unbiased, so "
+    "its intervals would ignore the bias that the bound allows. Report that member on its own."
+)
 
 
 def combine_results(results: Mapping[str, Result], weights: str) -> Result:
     """Combine the members of a meta-estimator."""
+    for name, result in results.items():
+        if result.inference.bias is not None:
+            raise ValueError(BOUNDED.format(name))
     for (a, first), (b, second) in itertools.combinations(results.items(), 2):
         if difference := first.target.difference(second.target):
             raise ValueError(
@@ -23,16 +31,33 @@ def combine_results(results: Mapping[str, Result], weights: str) -> Result:
                 "target can be combined: fit them alike, or leave one out."
             )
     target, places = _join([result.target for result in results.values()])
+    target = replace(target, summaries=_summaries(results, target))
     estimates = {
         name: _aligned(results[name], target, own)
         for name, own in zip(results, places, strict=True)
     }
-    combination = combine(estimates, weights, target.cov_type)
+    combination = combine(
+        estimates, weights, target.cov_type, np.arange(len(target.index)) < len(target.sums)
+    )
     df = {name: result.inference.df for name, result in results.items()}
-    return Result(
+    joined = Result(
         combination, target, _describe(results, weights),
         df=None if combination.rank else next(iter(df.values())), component_df=df,
     )  # fmt: skip
+    joined.controls = "each member has its own. Ask one of named_estimators_"
+    return joined
+
+
+def _summaries(results: Mapping[str, Result], joint: Target) -> tuple[Any, ...]:
+    """Collect the members' summaries, each once."""
+    used = dict.fromkeys(e for result in results.values() for e in result.target.summaries)
+    for effect in used:
+        if joint.internal is not None and effect.name in map(str, joint.participants.levels[0]):
+            raise ValueError(
+                f"One member has the rows of study {effect.name!r} and another its summary, which "
+                "would count its participants twice. Use one or the other in every member."
+            )
+    return read_effects(list(used))
 
 
 def _join(targets: Sequence[Target]) -> tuple[Target, list[Any]]:
@@ -44,14 +69,10 @@ def _join(targets: Sequence[Target]) -> tuple[Target, list[Any]]:
     for target in sorted(targets, key=lambda target: -len(target.sums)):
         for key, row in zip(target.keys(internal), target.sums, strict=True):
             sums.setdefault(key, row)
-    codes, levels = zip(
-        *(pd.Index(level, tupleize_cols=False).factorize() for level in zip(*sums, strict=True)),
-        strict=True,
-    )
     joint = replace(
         targets[0],
         internal=internal,
-        participants=pd.MultiIndex(levels, codes, names=["study", "participant"]),
+        participants=index_of(list(sums)),
         sums=np.array(list(sums.values())),
         complete=all(target.complete for target in targets),
     )
@@ -61,10 +82,14 @@ def _join(targets: Sequence[Target]) -> tuple[Target, list[Any]]:
 
 def _aligned(result: Result, joint: Target, places: Any) -> Estimate:
     """Put a member's influence on all participants, with zeros for those that it did not use."""
+    study, sizes = joint.sources
+    number = dict(zip(joint.summaries, sizes, strict=True))
+    rows = [np.arange(len(joint.sums))[places]]
+    rows += [np.flatnonzero(study == number[effect]) for effect in result.target.summaries]
 
     def widen(phi: Array) -> Array:
-        wide = np.zeros((len(joint.sums), phi.shape[1]))
-        wide[places] = phi
+        wide = np.zeros((len(study), phi.shape[1]))
+        wide[np.concatenate(rows)] = phi
         return wide
 
     estimate = result.estimate.select([result.inference.names.index(n) for n in joint.names()])
@@ -85,7 +110,9 @@ def _describe(results: Mapping[str, Result], weights: str) -> Description:
         (row for part in parts.values() for row in part.counts), key=lambda r: -r["rows"]
     ):
         key = None if row["role"] == "internal" else row["study"]
-        counts.setdefault(key, {k: v for k, v in row.items() if k != "effective rows"})
+        counts.setdefault(
+            key, {k: v for k, v in row.items() if k not in ("effective rows", "weight")}
+        )
     return Description(
         "Meta-estimator",
         {**facts, "Weights": weights},

@@ -77,28 +77,32 @@ class Reporting:
         Returns
         -------
         pandas.DataFrame
-            Columns estimate, stderr, lower and upper, on X's index. With three or more arms, the
-            arm is an outer level of the index.
+            Columns estimate, stderr, lower and upper, on X's index, and max_bias under
+            `max_discrepancy`. With three or more arms, the arm is an outer level of the index.
         """
         simultaneous = check_flag("simultaneous", simultaneous)
         return self._fitted().curve.band(self._table(X), alpha, simultaneous)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return t intervals for the coefficients.
+    def conf_int(self, alpha: float = 0.05, *, alternative: str = "two-sided") -> pd.DataFrame:
+        """Return t intervals for the coefficients, which allow for any `max_discrepancy`.
 
         Parameters
         ----------
         alpha : float, default=0.05
             The intervals have level ``1 - alpha``.
+        alternative : {"two-sided", "greater", "less"}, default="two-sided"
+            "greater" tests against an effect above 0, with a lower limit alone; "less", the reverse.
 
         Returns
         -------
         pandas.DataFrame
             Columns lower and upper, by term.
         """
-        return self._fitted().inference.table(alpha)[["lower", "upper"]]
+        return self._fitted().inference.table(alpha, alternative)[["lower", "upper"]]
 
-    def contrast(self, L: Any, alpha: float = 0.05) -> pd.DataFrame:
+    def contrast(
+        self, L: Any, alpha: float = 0.05, *, alternative: str = "two-sided"
+    ) -> pd.DataFrame:
         """Estimate linear combinations of the coefficients.
 
         Parameters
@@ -108,13 +112,15 @@ class Reporting:
             coefficient, or weights by name. ``"a = b"`` stands for ``a - b``.
         alpha : float, default=0.05
             The intervals have level ``1 - alpha``.
+        alternative : {"two-sided", "greater", "less"}, default="two-sided"
+            "greater" tests against an effect above 0, with a lower limit alone; "less", the reverse.
 
         Returns
         -------
         pandas.DataFrame
             One row per combination, with the columns of ``summary().table``.
         """
-        return self._fitted().inference.contrast(L, alpha)
+        return self._fitted().inference.contrast(L, alpha, alternative)
 
     def wald_test(self, L: Any) -> TestResult:
         """Test that linear combinations of the coefficients are all zero.
@@ -122,17 +128,20 @@ class Reporting:
         Parameters
         ----------
         L : str, list of str, array-like or mapping
-            As in `contrast`, such as ``["day", "Intercept = 0.5"]``.
+            As in `contrast`, such as ``["day", "Intercept = 0.5"]``. The name of a term, such
+            as ``"location"`` or ``"day:location"``, stands for all of its columns in every arm. A
+            spline may go by the name of its variable.
 
         Returns
         -------
         TestResult
             The Wald `statistic`, its `df`, and a `pvalue` from F.
         """
-        return self._fitted().inference.wald_test(L)
+        result = self._fitted()
+        return result.inference.wald_test(L, result.target.columns_of)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """Report the estimates, the data behind them and what the method assumes.
+    def control_table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Tabulate the coefficients of the linear controls. They are not causal effects.
 
         Parameters
         ----------
@@ -141,11 +150,32 @@ class Reporting:
 
         Returns
         -------
+        pandas.DataFrame
+            The columns of ``summary().table`` by control, with NaN for one that is collinear.
+        """
+        controls = self._fitted().controls
+        if isinstance(controls, str):
+            raise ValueError(f"This {type(self).__name__} has no table of controls: {controls}.")
+        return controls.table(alpha)
+
+    def summary(self, alpha: float = 0.05, *, alternative: str = "two-sided") -> Summary:
+        """Report the estimates, the data behind them and what the method assumes.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            The intervals have level ``1 - alpha``.
+        alternative : {"two-sided", "greater", "less"}, default="two-sided"
+            "greater" tests against an effect above 0, with a lower limit alone; "less", the reverse.
+
+        Returns
+        -------
         Summary
             Prints as text and shows as HTML. Its `table` has estimate, stderr, lower, upper,
-            statistic, df and pvalue by term, and relative risks for EMEE and PEMEE.
+            statistic, df and pvalue by term, max_bias under `max_discrepancy`,
+            and relative risks for EMEE and PEMEE.
         """
-        return self._fitted().summary(alpha, self.warnings_)
+        return self._fitted().summary(alpha, self.warnings_, alternative)
 
 
 def final_estimator(model: Any) -> Reporting:

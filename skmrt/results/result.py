@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -9,19 +10,23 @@ import pandas as pd
 
 from skmrt._storage import stored
 from skmrt.equations.combine import Combination, Estimate, covariance_root
+from skmrt.inference.bias import Bias, worst_bias
 from skmrt.inference.curve import Curve, LinearShape, Shape
 from skmrt.inference.degrees import cautious_df, satterthwaite_df
 from skmrt.inference.intervals import LOG_RELATIVE_RISK, Inference
 from skmrt.inference.summary import Summary
 from skmrt.inference.testing import chi_square_test
+from skmrt.results.information import Information
 from skmrt.results.target import Target
 
 
-def infer(estimate: Estimate, target: Target, df: float | None = None) -> Inference:
+def infer(
+    estimate: Estimate, target: Target, df: float | None = None, bias: Bias | None = None
+) -> Inference:
     """Take the covariance and degrees of freedom from the influence."""
     phi = estimate.phi(target.cov_type)
-    df = satterthwaite_df(phi, target.study) if df is None else df
-    return Inference(target.names(), estimate.coef, covariance_root(phi), df, target.scale)
+    df = satterthwaite_df(phi, *target.sources) if df is None else df
+    return Inference(target.names(), estimate.coef, covariance_root(phi), df, target.scale, bias)
 
 
 @stored("Component")
@@ -65,9 +70,18 @@ class Description:
     notes: Sequence[str]
 
 
+def _without_gaps(column: pd.Series) -> pd.Series:
+    """Keep counts whole in a column that some studies lack."""
+    return column if column.isna().any() else column.infer_objects()
+
+
 @stored("Result")
 class Result:
     """A finished fit. The participants of `estimate` are in the order of `target`'s."""
+
+    controls: Inference | str = "it was pickled before fits kept them. Refit it"  # or why not
+    information: Information | None = None
+    studies: Mapping[Any, Inference] = MappingProxyType({})  # each source alone, beside summaries
 
     def __init__(
         self,
@@ -77,6 +91,7 @@ class Result:
         df: float | None = None,
         curve: tuple[Shape, Estimate] | None = None,
         component_df: Mapping[str, float] | None = None,
+        bias: Bias | None = None,
     ) -> None:
         self.target, self.description = target, description
         self.components: dict[str, Inference] = {}
@@ -87,40 +102,53 @@ class Result:
                 self.components[name] = infer(component, target, (component_df or {}).get(name))
             n_weights, estimate = estimate.scalar_weights, estimate.estimate
             if n_weights:
-                df = cautious_df(estimate.phi(target.cov_type), target.study, n_weights)
+                df = cautious_df(estimate.phi(target.cov_type), *target.sources, n_weights)
         self.estimate = estimate
-        self.inference = inference = infer(estimate, target, df)
+        self.inference = inference = infer(estimate, target, df, bias)
         shape: Shape = LinearShape(estimate.coef.reshape(len(target.arms) - 1, -1))
         root = inference.root
         if curve is not None:
             shape, root = curve[0], covariance_root(curve[1].phi(target.cov_type))
-        self.curve = Curve(target.moderators, target.arms[1:], shape, root, inference.df)
+        self.curve = Curve(target.moderators, target.arms[1:], shape, root, inference.df, bias)
 
     def attributes(self) -> dict[str, Any]:
         """Return the estimator's public attributes, as copies that users are free to change."""
         own = {n: value for n, value in vars(Component(self.inference)).items() if n.endswith("_")}
-        own["influence_"] = pd.DataFrame(
-            self.estimate.phi(self.target.cov_type), self.target.participants,
-            self.inference.names, copy=True,
-        )  # fmt: skip
+        if self.inference.imputations is None:
+            own["influence_"] = pd.DataFrame(
+                self.estimate.phi(self.target.cov_type), self.target.index, self.inference.names,
+                copy=True,
+            )  # fmt: skip
+        if self.inference.bias is not None:
+            own["max_bias_"] = worst_bias(self.inference.bias, np.eye(len(self.inference.coef)))
         if self.components:
             own["components_"] = {name: Component(part) for name, part in self.components.items()}
             own["weights_"] = {name: weight.copy() for name, weight in self.weights.items()}
             own["agreement_test_"] = self.agreement
         return own
 
-    def summary(self, alpha: float, warnings: Sequence[str]) -> Summary:
+    def summary(
+        self, alpha: float, warnings: Sequence[str], alternative: str = "two-sided"
+    ) -> Summary:
         """Lay out the report."""
-        about, table = self.description, self.inference.table(alpha)
+        about, table = self.description, self.inference.table(alpha, alternative)
         level = f"{100 * (1 - alpha):g}% intervals"
+        if alternative != "two-sided":
+            level = f"one-sided {level} and tests ({alternative} than 0)"
+        if "max_bias" in table:
+            level += " that allow for the worst bias"
+        low, high = table["df"].min().round(1), table["df"].max().round(1)
         facts = {
             **about.facts,
             "Standard errors": f"{self.target.cov_type}, clustered by participant; "
-            f"t with {round(self.inference.df, 1):g} degrees of freedom",
+            f"t with {low:g}{f' to {high:g}' if high > low else ''} degrees of freedom",
         }
         shown = ["estimate", "stderr", "lower", "upper", "statistic", "pvalue"]
+        shown += ["max_bias"] * ("max_bias" in table)
         tables = {
-            "Data": pd.DataFrame(about.counts).set_index("study"),
+            "Data": pd.DataFrame(about.counts, dtype=object)
+            .set_index("study")
+            .apply(_without_gaps),
             f"Causal effect ({self.target.scale}), with {level}": table[shown],
         }
         if self.target.scale == LOG_RELATIVE_RISK:
@@ -129,7 +157,10 @@ class Result:
                 ["relative risk", "lower", "upper"], axis=1
             )
         if len(self.components) > 1:
-            parts = {name: part.table(alpha)[shown[:4]] for name, part in self.components.items()}
+            parts = {
+                name: part.table(alpha, alternative)[shown[:4]]
+                for name, part in self.components.items()
+            }
             tables["Components"] = pd.concat(parts, names=["component"])
             facts["Agreement test"] = str(self.agreement)
         notes = [*about.notes, *(f"Warning: {warning}" for warning in warnings)]

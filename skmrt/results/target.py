@@ -1,6 +1,7 @@
 """What an estimate is an estimate of, and whose data it rests on."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,14 @@ from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.inputs.domain import Domain
 from skmrt.inputs.encoding import Encoder
+from skmrt.inputs.terms import INTERCEPT
+
+
+def names_by_arm(arms: Sequence[Any], columns: Sequence[str]) -> tuple[str, ...]:
+    """Name the coefficients on some columns, arm by arm. The first arm is the reference."""
+    if len(arms) == 2:
+        return tuple(columns)
+    return tuple(f"{arm}:{column}" for arm in arms[1:] for column in columns)
 
 
 @stored("Target")
@@ -32,13 +41,46 @@ class Target:
     # moderator. They tell data sets apart.
     sums: Array
     complete: bool  # no row was dropped
+    # The ExternalEffects in use. Each has a row of influence for each of its coefficients, after
+    # the participants' rows.
+    summaries: tuple[Any, ...] = ()
 
     def names(self, columns: tuple[str, ...] | None = None) -> tuple[str, ...]:
         """Name the coefficients on some columns, by default the moderators', arm by arm."""
-        columns = self.moderators.names if columns is None else columns
-        if len(self.arms) == 2:
-            return columns
-        return tuple(f"{arm}:{column}" for arm in self.arms[1:] for column in columns)
+        return names_by_arm(self.arms, self.moderators.names if columns is None else columns)
+
+    def columns_of(self, text: str) -> list[int]:
+        """Find the coefficients of a term, of all terms of a variable, or of an arm."""
+        encoder, arms = self.moderators, self.arms[1:]
+        terms = {str(term) if term.degree else INTERCEPT: term for term in encoder.terms.terms}
+        about = encoder.terms.factors
+
+        def spellings(term: Any) -> set[frozenset[str]]:
+            written = [str(factor) if factor.expr != "1" else INTERCEPT for factor in term.factors]
+            by_variable = [name for factor in term.factors for name in about[factor].variables]
+            return {_parts(":".join(written)), _parts(":".join(by_variable))}
+
+        def find(name: str) -> list[bool]:
+            return [_parts(name) in spellings(terms[term]) for term in encoder.term_of]
+
+        marks = np.tile(find(text), (len(arms), 1))
+        for k, arm in enumerate(arms if len(arms) > 1 and not marks.any() else ()):
+            if text == str(arm) or text.startswith(f"{arm}:"):
+                marks[k] = text == str(arm) or find(text.removeprefix(f"{arm}:"))
+        return np.flatnonzero(marks).tolist()
+
+    @property
+    def index(self) -> pd.MultiIndex:
+        """The labels of the rows of influence."""
+        rows = [(e.name, f"summary {j + 1}") for e in self.summaries for j in range(len(e.coef))]
+        return index_of([*self.participants, *rows]) if rows else self.participants
+
+    @property
+    def sources(self) -> tuple[Array, dict[int, int]]:
+        """A number for the study of each row of influence, and the summaries' participants."""
+        numbered = list(enumerate(self.summaries, self.study.max() + 1))
+        rows = [np.full(len(effect.coef), s) for s, effect in numbered]
+        return np.concatenate([self.study, *rows]), {s: e.n_participants for s, e in numbered}
 
     @property
     def study(self) -> Array:
@@ -52,7 +94,15 @@ class Target:
         return list(self.participants)
 
     def difference(self, other: "Target") -> str | None:
-        """Say how two targets differ, if they do."""
+        """Say how two targets, or the data behind them, differ."""
+        if difference := self.difference_in_kind(other):
+            return difference
+        if self.participants is other.participants:  # fitted together, to the same rows
+            return None
+        return self._difference_in_data(other)
+
+    def difference_in_kind(self, other: "Target") -> str | None:
+        """Say how two targets differ, whatever their data."""
         ours, theirs = self.moderators, other.moderators
         if self.scale != other.scale:
             return f"scale: a {self.scale} against a {other.scale}"
@@ -68,9 +118,7 @@ class Target:
             ours.state, theirs.state
         ):
             return "moderators: the same terms, but with other levels, knots or centres"
-        if self.participants is other.participants:  # fitted together, to the same rows
-            return None
-        return self._difference_in_data(other)
+        return None
 
     def _difference_in_data(self, other: "Target") -> str | None:
         internal = other.internal if self.internal is None else self.internal
@@ -87,6 +135,16 @@ class Target:
                         f"participants: the rows of study {ours[own[0]][0]!r} stand under other "
                         "`groups` or `study` labels, so they would count as independent"
                     )
+        inside = [
+            {key for key, s in zip(keys, target.study, strict=True) if s == 0}
+            for keys, target in ((ours, self), (theirs, other))
+        ]
+        if len(inside[0] & inside[1]) <= min(map(len, inside)) / 2:
+            return (
+                f"participants: they share one internal study, yet only {len(inside[0] & inside[1])} "
+                f"of its {len(inside[0])} and {len(inside[1])} ids in `groups` overlap, so the same "
+                "people would count as independent"
+            )
         place = {key: j for j, key in enumerate(theirs)}
         pairs = [(i, place[key]) for i, key in enumerate(ours) if key in place]
         left, right = np.array(pairs, dtype=int).reshape(-1, 2).T
@@ -109,6 +167,19 @@ class Target:
                 how = f"{names[0]!r} against {names[1]!r}" if named_apart else how
                 return f"{what}: {how} for the same participants"
         return None
+
+
+def index_of(keys: Sequence[tuple[Any, Any]]) -> pd.MultiIndex:
+    """Make (study, id) pairs an index whose studies are numbered in the order that they come."""
+    levels = (
+        pd.Index(list(level), object, tupleize_cols=False) for level in zip(*keys, strict=True)
+    )
+    codes, values = zip(*(level.factorize() for level in levels), strict=True)
+    return pd.MultiIndex([v.infer_objects() for v in values], codes, names=["study", "participant"])
+
+
+def _parts(term: str) -> frozenset[str]:
+    return frozenset(re.sub(r"[\s`]", "", term).replace('"', "'").split(":"))
 
 
 def numeric_variables(moderators: Encoder) -> list[str]:

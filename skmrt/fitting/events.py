@@ -1,0 +1,91 @@
+"""The outcomes and events that a relative risk needs."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from skmrt._messages import count_rows, listing, warn
+from skmrt._typing import Array
+from skmrt.exceptions import EstimationError, OutcomeWarning
+from skmrt.fitting.analysis import Analysis
+from skmrt.inputs.terms import Terms
+from skmrt.nuisance.columns import strata
+from skmrt.nuisance.learners import is_classifier
+
+
+def check_risk_outcome(analysis: Analysis) -> None:
+    """Refuse an outcome that has no relative risk, and warn of one that is miscoded."""
+    trial, label = analysis.trial, analysis.source.y.label
+    if (negative := trial.y < 0).any():
+        raise ValueError(
+            f"{label} is negative in {count_rows(trial.positions[negative])}, so it has no "
+            "relative risk. Use a 0/1 or count outcome, or a WCLS estimator."
+        )
+    y = trial.outcomes
+    if is_classifier(analysis.spec.outcome_model) and not ((y == 0) | (y == 1)).all():
+        raise ValueError(
+            f"outcome_model is a classifier, but {label} is not 0 or 1 on every row. Use a "
+            "regressor for a count."
+        )
+    if y.min() > 0 and ((y == y.min()) | (y == y.max())).all():
+        warn(
+            f"{label} takes only the values {y.min():g} and {y.max():g}, which are taken for "
+            f"counts. If they stand for no and yes, pass a 0/1 outcome such as y == {y.max():g}.",
+            OutcomeWarning,
+        )
+
+
+def _without_events(
+    analysis: Analysis, terms: Terms, studies: Sequence[int], within: Sequence[str]
+) -> Iterator[tuple[list[str], Array]]:
+    """Yield each eventless stratum that a term singles out, split further by `within`."""
+    trial, rows = analysis.trial, analysis.trial.in_studies(studies)
+    factors = strata(trial, terms, analysis.f_r.encoder)
+    factors |= {
+        "study": (trial.study, list(trial.studies)),
+        "arm": (trial.arm, list(trial.arms.labels)),
+    }
+    crossings = [["study"]]
+    for term in terms.terms:
+        names = []
+        for factor in term.factors:
+            column = terms.factors[factor].category or factor.expr
+            names += [n for n in (f"column {column!r}", f"factor {factor.expr!r}") if n in factors]
+        crossings += [names] if names else []
+    for crossing in crossings:
+        names = list(dict.fromkeys([*within, *crossing]))
+        shape = [len(factors[name][1]) for name in names]
+        cell = np.ravel_multi_index([factors[name][0] for name in names], shape)
+        empty = (np.bincount(cell[rows]) > 0) & (np.bincount(cell[rows], trial.y[rows]) == 0)
+        for number in np.flatnonzero(empty):
+            codes = zip(names, np.unravel_index(number, shape), strict=True)
+            yield (
+                [f"{n} is {listing([factors[n][1][c]])}" for n, c in codes],
+                rows & (cell == number),
+            )
+
+
+def require_events(analysis: Analysis, terms: Terms, studies: Sequence[int]) -> None:
+    """Raise where an arm has no events, in a study or in a stratum that a term singles out."""
+    for (arm, *where), _ in _without_events(analysis, terms, studies, ["arm"]):
+        raise EstimationError(
+            f"{analysis.source.y.label} has no events in {arm.replace(' is ', ' ', 1)} where "
+            f"{' and '.join(where)} (fitting {analysis.name(studies)}), so the relative risk "
+            "there is 0 or infinite. Merge rare levels, remove the term, or check the outcome."
+        )
+
+
+def eventless_controls(analysis: Analysis, studies: Sequence[int]) -> Array | None:
+    """Find a direction of α that lowers the fitted risk in strata with no events, and nowhere else."""
+    rows = analysis.trial.in_studies(studies)
+    z, directions = analysis.controls(studies).design.columns[:, rows], []
+    within = ["study"] if analysis.spec.controls_by_study else []
+    for where, stratum in _without_events(analysis, analysis.spec.controls, studies, within):
+        direction = np.linalg.lstsq(z.T, stratum[rows].astype(float), rcond=1e-10)[0]
+        if np.allclose(direction @ z, stratum[rows], atol=1e-7):
+            directions.append(-direction)
+            analysis.notes.append(
+                f"There are no events where {' and '.join(where)}. The fitted risk there is 0, so "
+                f"those {np.count_nonzero(stratum):,} rows say nothing about a relative risk."
+            )
+    return np.sum(directions, axis=0) if directions else None

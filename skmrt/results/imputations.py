@@ -1,0 +1,155 @@
+"""Rubin's rules for fits to several imputed data sets."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from skmrt._storage import stored
+from skmrt.equations.combine import covariance_root
+from skmrt.inference.curve import LinearShape
+from skmrt.inference.intervals import Imputations, Inference
+from skmrt.results.reporting import Reporting, final_estimator
+from skmrt.results.result import Result
+
+
+def _rubin(fits: Sequence[Inference]) -> Inference:
+    count, first = len(fits), fits[0]
+    orders = [[fit.names.index(name) for name in first.names] for fit in fits]
+    coefs = np.array([fit.coef[order] for fit, order in zip(fits, orders, strict=True)])
+    between = (coefs - coefs.mean(axis=0)) * np.sqrt((1 + 1 / count) / (count - 1))
+    within = [fit.root[:, order] / np.sqrt(count) for fit, order in zip(fits, orders, strict=True)]
+    bias = [
+        root[:, o] / count for fit, o in zip(fits, orders, strict=True) for root in fit.bias or ()
+    ]
+    pooled = Inference(
+        first.names, coefs.mean(axis=0), np.vstack([*within, between]), first.df, first.scale,
+        None if first.bias is None else bias,
+        Imputations(between, count, float(np.mean([fit.df for fit in fits]))),
+    )  # fmt: skip
+    return replace(pooled, df=float(np.nanmin(pooled.uncertainty(np.eye(len(first.names)))[2])))
+
+
+def _difference(first: Any, other: Any) -> str | None:
+    ours, theirs = first._fitted().target, other._fitted().target
+    if type(first) is not type(other):
+        return f"method: {type(first).__name__} against {type(other).__name__}"
+    if difference := ours.difference_in_kind(theirs):
+        return difference
+    for role in ("outcome", "treatment"):
+        if (
+            None not in (names := (getattr(ours, role), getattr(theirs, role)))
+            and len(set(names)) > 1
+        ):
+            return f"{role}: {names[0]!r} against {names[1]!r}"
+    if set(ours.participants) != set(theirs.participants) or ours.summaries != theirs.summaries:
+        return "participants"
+    for fact in ("Shared moderators", "Max discrepancy"):
+        texts = [model._fitted().description.facts.get(fact) for model in (first, other)]
+        if len({text and frozenset(text.split(" + ")) for text in texts}) > 1:
+            return f"{fact.lower()}: {texts[0]} against {texts[1]}"
+    return None
+
+
+def _pool(results: Sequence[Result]) -> Result:
+    pooled, inference = copy.copy(results[0]), _rubin([result.inference for result in results])
+    pooled.inference = inference = replace(inference, root=covariance_root(inference.root))
+    pooled.curve = replace(
+        pooled.curve, shape=LinearShape(inference.coef.reshape(len(pooled.curve.arms), -1)),
+        root=inference.root, df=inference.df, bias=inference.bias, imputations=inference.imputations,
+    )  # fmt: skip
+    pooled.components, pooled.studies, pooled.information = {}, {}, None
+    controls = [r.controls for r in results if isinstance(r.controls, Inference)]
+    if len(controls) == len(results) and len({fit.names for fit in controls}) == 1:
+        pooled.controls = _rubin(controls)
+    elif controls:
+        pooled.controls = "the fits have different controls. Fit each imputation alike"
+    about = pooled.description
+    facts = {k: v for k, v in about.facts.items() if k not in ("Weighting test", "Effective rows")}
+    facts["Imputations"] = (
+        f"{len(results)}, by Rubin's rules with Barnard and Rubin's degrees of freedom"
+    )
+    notes = [*about.notes, "Assumes also that the imputations are draws from a right model."]
+    pooled.description = replace(about, facts=facts, notes=notes)
+    return pooled
+
+
+@stored("PooledImputations")
+class PooledImputations(Reporting):
+    """The result of `pool_imputations`, with the reporting methods of a fitted estimator.
+
+    Attributes
+    ----------
+    coef_, stderr_, cov_, coef_names_, warnings_
+        As for `WCLS`.
+    df_ : float
+        The least of the coefficients' degrees of freedom. Each interval uses its own.
+    """
+
+    def __init__(self, models: Sequence[Any]) -> None:
+        self._result = _pool([model._fitted() for model in models])
+        self._columns_in = models[0]._columns_in
+        self.warnings_ = list(dict.fromkeys(w for model in models for w in model.warnings_))
+        vars(self).update(self._result.attributes())
+        if hasattr(models[0], "feature_names_in_"):
+            self.feature_names_in_ = models[0].feature_names_in_
+
+    def __repr__(self) -> str:
+        return f"PooledImputations(coef_={self.coef_!r}, stderr_={self.stderr_!r})"
+
+
+def pool_imputations(fitted_estimators: Sequence[Any]) -> PooledImputations:
+    """Pool fits to several imputed data sets by Rubin's rules.
+
+    Each coefficient and contrast has Barnard and Rubin's degrees of freedom. A joint test uses the
+    total covariance and the least of its rows' degrees of freedom.
+
+    Parameters
+    ----------
+    fitted_estimators : list of fitted estimators
+        Two or more fits of one method and one target, each to another imputation.
+
+    Returns
+    -------
+    PooledImputations
+        It has `coef_`, `stderr_`, `summary`, `contrast`, `predict_interval` and the rest.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skmrt import WCLS, pool_imputations
+    >>> from skmrt.datasets import make_mrt
+    >>> data = make_mrt(random_state=0).arguments
+    >>> draws = np.random.default_rng(0).normal(size=(5, len(data["y"])))
+    >>> fits = [WCLS("x1").fit(**{**data, "y": data["y"] + draw}) for draw in draws]
+    >>> pool_imputations(fits).coef_.round()
+    array([-1.,  2.])
+    """
+    given = list(fitted_estimators) if np.iterable(fitted_estimators) else []
+    if len(given) < 2:
+        raise ValueError("fitted_estimators must list two or more fits, one for each imputation.")
+    models = [final_estimator(model) for model in given]
+    if len({id(model._fitted()) for model in models}) < len(models):
+        raise ValueError(
+            "fitted_estimators holds the same fit twice, as when one estimator is fitted again in "
+            "a loop. Make a new one for each imputation, with sklearn.clone."
+        )
+    for j, model in enumerate(models):
+        result = model._fitted()
+        if result.inference.imputations is not None:
+            raise ValueError(
+                f"Fit {j} of fitted_estimators is pooled already. Pass the single fits."
+            )
+        if not isinstance(result.curve.shape, LinearShape):
+            raise ValueError(
+                "fitted_estimators are AWCLS with `links`, whose curve is not linear in its "
+                "coefficients, so Rubin's rules do not give it. Leave `links` out."
+            )
+        if difference := _difference(models[0], model):
+            raise ValueError(
+                f"Fits 0 and {j} of fitted_estimators differ in {difference}. Only estimates of one "
+                "target can be pooled: fit each imputation alike, with explicit knots and centres."
+            )
+    return PooledImputations(models)
