@@ -1,6 +1,9 @@
 """Measure bias, coverage and error rates beyond the paper's own simulation.
 
-python examples/calibration.py [learners] [boosting] [designs] [risks] [tests] [bands]
+python examples/calibration.py [PART ...]
+
+The parts are bounds, variances, summaries, plans, tilts, probabilities, precision, missing, arms,
+learners, boosting, designs, risks, tests and bands.
 """
 
 import argparse
@@ -11,6 +14,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from _calibration_borrowing import bounds, plans, summaries, variances
+from _calibration_guards import arms, missing, precision, probabilities, tilts
 from _report import OWN, SEED, SHARED, TILTED, parser, run, show
 from joblib import Parallel, delayed
 from sklearn.dummy import DummyRegressor
@@ -132,7 +137,11 @@ def bands(options: argparse.Namespace) -> None:
 
 def main() -> None:
     """Run the parts named on the command line, or all of them."""
-    parts = {part.__name__: part for part in (learners, boosting, designs, risks, tests, bands)}
+    every = (
+        bounds, variances, summaries, plans, tilts, probabilities, precision, missing, arms,
+        learners, boosting, designs, risks, tests, bands,
+    )  # fmt: skip
+    parts = {part.__name__: part for part in every}
     arguments = parser(__doc__, 1000)
     arguments.add_argument("parts", nargs="*", metavar="PART")
     options = arguments.parse_args()

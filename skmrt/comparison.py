@@ -3,9 +3,38 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import optimize
 
+from skmrt.inference.intervals import Inference, t_quantile
 from skmrt.results.reporting import final_estimator
+from skmrt.results.result import Result
+
+
+def _equivalent_participants(fit: Inference, own: Result | None, alpha: float) -> pd.Series:
+    """Solve for the size at which `own`'s interval would be as short as `fit`'s."""
+    if own is None:
+        return pd.Series(np.nan, fit.names)
+    n, base = len(own.target.sums), own.inference
+    wanted, now = (pd.Series(i.margin(alpha), i.names).reindex(fit.names) for i in (fit, base))
+    df = base.table(alpha)["df"].reindex(fit.names)
+
+    def size(ratio: float, df: float) -> float:
+        def excess(m: float) -> float:  # the t quantile falls too as participants are added
+            return (
+                t_quantile(max(df + m - n, 1), alpha) / t_quantile(df, alpha) * np.sqrt(n / m)
+                - ratio
+            )
+
+        ends = sorted([n, n / ratio**2])
+        return (
+            optimize.brentq(excess, ends[0] * 0.99, ends[1] * 1.01)
+            if 0 < ratio < np.inf
+            else np.nan
+        )
+
+    return pd.Series(list(map(size, (wanted / now).replace(0, np.nan), df)), fit.names)
 
 
 def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:
@@ -21,8 +50,10 @@ def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:
     Returns
     -------
     pandas.DataFrame
-        By method and term: the columns of ``summary().table``, and relative_stderr, which is NaN
-        for a term that the first estimator lacks.
+        By method and term: the columns of ``summary().table``, relative_stderr, which is NaN for
+        a term that the first estimator lacks; and equivalent_participants, the internal
+        participants that would give an interval as short with no borrowing. That is scaled from
+        the first estimator that borrows nothing, and is NaN if there is none.
 
     Examples
     --------
@@ -38,7 +69,9 @@ def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:
         raise ValueError(
             "estimators must be a dict of fitted estimators, such as {'own': a, 'pooled': b}."
         )
-    fits = {name: final_estimator(model)._fitted().inference for name, model in estimators.items()}
+    results = {name: final_estimator(model)._fitted() for name, model in estimators.items()}
+    fits = {name: result.inference for name, result in results.items()}
+    own = next((r for r in results.values() if not r.target.sources[0].any()), None)
     first_name, first = next(iter(fits.items()))
     tables = []
     for name, fit in fits.items():
@@ -49,6 +82,7 @@ def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:
             )
         table = fit.table(alpha)
         table["relative_stderr"] = table["stderr"] / pd.Series(first.stderr, first.names)
+        table["equivalent_participants"] = _equivalent_participants(fit, own, alpha)
         tables.append(table)
     names = pd.Index(list(fits), tupleize_cols=False)
     return pd.concat(tables, keys=names, names=["method"])

@@ -1,7 +1,6 @@
 """Simulated trials whose true effect is known."""
 
 from collections.abc import Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from scipy import special
 from sklearn.utils import Bunch
 
 from skmrt._typing import Array
-from skmrt.inputs.options import check_choice, check_count
+from skmrt.inputs.options import check_choice, check_count, check_number
 
 __all__ = ["make_binary_mrt", "make_mrt"]
 
@@ -23,12 +22,6 @@ def _layout(n_internal: int, n_external: int | Sequence[int], n_times: int) -> t
     sizes = [check_count("n_internal", n_internal), *sizes]
     labels = ["internal", *(f"external{j}" for j in range(1, len(sizes)))] if several else [1, 0]
     return np.repeat(np.arange(len(sizes)), sizes)[:, None], np.array(labels)
-
-
-def _check_numbers(**values: Any) -> None:
-    for name, value in values.items():
-        if not isinstance(value, Real) or not np.isfinite(float(value)):
-            raise ValueError(f"{name}={value!r} is not valid. Use a finite number.")
 
 
 def _autoregressive(rng: np.random.Generator, shape: tuple[int, int]) -> Array:
@@ -116,7 +109,7 @@ def make_mrt(
     >>> data.frame.shape, data.coef
     ((2500, 8), array([-2.,  5.]))
     """
-    _check_numbers(b=b, c=c, shift=shift)
+    b, c, shift = check_number("b", b), check_number("c", c), check_number("shift", shift)
     arms = np.arange(1, check_count("n_arms", n_arms, 2))
     study, labels = _layout(n_internal, n_external, n_times)
     rng, shape, inside = np.random.default_rng(random_state), (len(study), n_times), study == 0
@@ -140,6 +133,7 @@ def make_binary_mrt(
     *,
     n_times: int = 30,
     outcome: str = "binary",
+    n_arms: int = 2,
     shift: float = 0.0,
     random_state: Any = None,
 ) -> Bunch:
@@ -160,6 +154,9 @@ def make_binary_mrt(
         Decision points per participant.
     outcome : {"binary", "count"}, default="binary"
         A count is Poisson, with five times the mean.
+    n_arms : int, default=2
+        Arms, the reference included. The treated arms are equally likely, and arm k has 1/k of
+        the log relative risk.
     shift : float, default=0
         Added to the log relative risk in the external studies. For a binary outcome it can be at
         most 0.1, so that every risk stays below 1.
@@ -177,7 +174,7 @@ def make_binary_mrt(
     >>> make_binary_mrt(random_state=0).coef.round(3)
     array([0.27 , 0.255])
     """
-    _check_numbers(shift=shift)
+    shift, arms = check_number("shift", shift), np.arange(1, check_count("n_arms", n_arms, 2))
     if check_choice("outcome", outcome, ("binary", "count")) == "binary" and shift > 0.1:
         raise ValueError(f"shift={shift!r} would take some risks above 1. Use at most 0.1.")
     study, labels = _layout(n_internal, n_external, n_times)
@@ -187,18 +184,26 @@ def make_binary_mrt(
         return np.where(study == 0, 0.6, 0.2 / np.maximum(study, 1)) + 0.15 * x1
 
     def risk(x1: Any, x2: Any, a: Any) -> Any:
-        return np.exp(-1.5 + 0.4 * x2 + a * (-0.1 + 0.2 * x1 + 0.5 * x2))
+        return np.exp(-1.5 + 0.4 * x2 + (a > 0) / np.maximum(a, 1) * (-0.1 + 0.2 * x1 + 0.5 * x2))
 
     x1 = rng.binomial(1, 0.5, shape)
     x2, x3 = rng.binomial(1, share_of_x2(x1, study)), rng.uniform(-1, 1, shape)
     p_h = np.where(inside, 0.5, 0.3) + 0.1 * x2
     a = rng.binomial(1, p_h)
+    probabilities = {"p_h": p_h}
+    if n_arms > 2:
+        a *= rng.choice(arms, shape)
+        probabilities = {"p_h_0": 1 - p_h, **{f"p_h_{k}": p_h / len(arms) for k in arms}}
     frailty = rng.uniform(0.8, 1.2, (len(study), 1))
-    mean = frailty * risk(x1, x2, a) * np.exp(0.2 * x3 + shift * a * ~inside)
+    mean = frailty * risk(x1, x2, a) * np.exp(0.2 * x3 + shift * (a > 0) * ~inside)
     y = rng.binomial(1, mean) if outcome == "binary" else rng.poisson(5 * mean)
 
     both = np.array([0, 1])
     share = share_of_x2(both, 0)
-    treated, untreated = ((1 - share) * risk(both, 0, k) + share * risk(both, 1, k) for k in (1, 0))
-    coef = np.diff(np.log(treated / untreated), prepend=0)
-    return _bunch(study, labels, {"x1": x1, "x2": x2, "x3": x3, "p_h": p_h, "a": a, "y": y}, coef)
+    untreated, *treated = (
+        (1 - share) * risk(both, 0, k) + share * risk(both, 1, k) for k in range(n_arms)
+    )
+    coef = np.diff(np.log(np.array(treated) / untreated), prepend=0).ravel()
+    return _bunch(
+        study, labels, {"x1": x1, "x2": x2, "x3": x3, **probabilities, "a": a, "y": y}, coef
+    )

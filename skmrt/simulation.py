@@ -13,6 +13,7 @@ import pandas as pd
 from joblib import effective_n_jobs, parallel_config
 from joblib.parallel import get_active_backend
 from sklearn import clone
+from sklearn.frozen import FrozenEstimator
 from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
@@ -27,7 +28,7 @@ from skmrt.results.reporting import final_estimator
 
 __all__ = ["evaluate"]
 
-_ARGUMENTS = ("X", "y", "A", "study", "groups", "p_h", "availability")
+_ARGUMENTS = ("X", "y", "A", "study", "groups", "p_h", "availability", "sample_weight")
 _threadpools = cache(ThreadpoolController)
 
 
@@ -47,17 +48,29 @@ def _draw(make_data: Callable[..., Any], seed: int) -> tuple[dict[str, Any], Any
     if not isinstance(data, Mapping) or not {"X", "y", "A", "coef"} <= set(data):
         raise TypeError(
             "make_data must return a dict of fit's arguments (X, y, A, and any of study, groups, "
-            "p_h and availability) with the true coefficients under 'coef', as make_mrt does."
+            "p_h, availability and sample_weight) with the true coefficients under 'coef', as make_mrt does."
         )
     return {name: data[name] for name in _ARGUMENTS if data.get(name) is not None}, data["coef"]
 
 
-def _seeded(estimator: Any, seed: int) -> Any:
-    """Clone an estimator, and seed each learner in it that has no seed of its own."""
-    model = clone(estimator)
-    parameters = model.get_params().items()
-    unseeded = [k for k, v in parameters if k.split("__")[-1] == "random_state" and v is None]
-    return model.set_params(**dict.fromkeys(unseeded, seed))
+def _seed(value: Any, seed: int) -> None:
+    """Give a seed to each learner and splitter within a value that has none."""
+    if isinstance(value, FrozenEstimator | type):
+        return
+    if isinstance(value, Mapping | list | tuple):
+        parts = value.values() if isinstance(value, Mapping) else value
+    elif hasattr(value, "get_params"):
+        parameters = value.get_params(deep=False)
+        parts = parameters.values()
+        if parameters.get("random_state", 0) is None:
+            value.set_params(random_state=seed)
+    else:
+        is_random = hasattr(value, "get_n_splits") and getattr(value, "shuffle", True)
+        if is_random and getattr(value, "random_state", 0) is None:
+            value.random_state = seed
+        return
+    for part in parts:
+        _seed(part, seed)
 
 
 def _truth(coef: Any, terms: tuple[str, ...]) -> Array:
@@ -80,7 +93,7 @@ def _replicate(
         source = cache(lambda: stack.enter_context(Source(**arguments)))
         fits = []
         for estimator in estimators:
-            model = _seeded(estimator, seed)
+            _seed(model := clone(estimator), seed)
             try:
                 with logged_warnings(mute=True):
                     if isinstance(model, EffectEstimator):
@@ -183,7 +196,7 @@ def evaluate(
     ----------
     estimators : dict of name to estimator, or list of such pairs
         Each is cloned for every trial; a search or pipeline may wrap one. The first is the
-        baseline of the relative efficiency. Learners with ``random_state=None`` are seeded.
+        baseline of the relative efficiency. Learners and splitters with no seed are seeded.
     make_data : callable
         Called with an integer seed, as `random_state` if it has such a parameter. It returns a
         dict of `fit`'s arguments by name, with the true coefficients under "coef": one number, one

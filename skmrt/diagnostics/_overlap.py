@@ -11,12 +11,13 @@ import pandas as pd
 from skmrt._typing import Array
 from skmrt.diagnostics._members import methods_of
 from skmrt.fitting.analysis import Analysis
+from skmrt.inference.intervals import t_quantile
 from skmrt.inference.summary import ShownAsSummary, Summary
 from skmrt.inputs.source import Source
 from skmrt.inputs.terms import INTERCEPT
-from skmrt.nuisance.density_ratio import effective_size
+from skmrt.nuisance.balance import IMBALANCE
 
-IMBALANCE = 0.1  # the customary limit on a standardised mean difference
+_LEVEL = 0.05  # for all of a study's terms together
 _N_LARGEST = 5
 
 
@@ -31,7 +32,8 @@ class Overlap(ShownAsSummary):
         largest imbalance_before and imbalance_after tilting, and whether it is flagged.
     balance : pandas.DataFrame
         By study and term: the standardised mean difference, external minus internal, before and
-        after tilting, and whether it is flagged for exceeding 0.1 after.
+        after tilting; the stderr of the latter, by participant; and whether it is flagged for
+        exceeding both 0.1 and what chance allows.
     weights : pandas.DataFrame
         Each external row's study, participant and weight, by position in X. Within a study the
         weights average 1.
@@ -51,8 +53,8 @@ class Overlap(ShownAsSummary):
         largest = self.largest_weights.set_index(["study", "participant"], append=True)
         tables = {"Studies": self.table, "Balance": self.balance, "Largest weights": largest}
         note = (
-            f"Flagged: a standardised mean difference above {IMBALANCE} after tilting, or poor "
-            "overlap. Add the flagged terms to density_ratio_model, or use PWCLS."
+            f"Flagged: a standardised mean difference above {IMBALANCE} after tilting and beyond "
+            "chance, or poor overlap. Add the flagged terms to density_ratio_model, or use PWCLS."
         )
         notes = [note] if self.table["flagged"].any() else []
         return Summary("Overlap of the shared moderators", self.table, {}, tables, notes)
@@ -66,7 +68,7 @@ def _moments(analysis: Analysis) -> Iterator[tuple[str, Array]]:
     for name, term, values in columns:
         if name != INTERCEPT and name in f_s.design.kept_names:
             two_valued = ((values == values.min()) | (values == values.max())).all()
-            centred.append((name, (term, two_valued), values - values[trial.spans[0]].mean()))
+            centred.append((name, (term, two_valued), values - trial.mean(values, trial.spans[0])))
             yield name, centred[-1][2]
     for (a, kind, left), (b, other, right) in itertools.combinations_with_replacement(centred, 2):
         if kind != other or not kind[1]:  # products within one category repeat its columns
@@ -74,15 +76,29 @@ def _moments(analysis: Analysis) -> Iterator[tuple[str, Array]]:
 
 
 def _balance(analysis: Analysis) -> pd.DataFrame:
-    trial, rows = analysis.trial, []
+    trial, rows, moments = analysis.trial, [], list(_moments(analysis))
+    repeats = np.ones(len(trial.y)) if trial.weight is None else trial.weight
     for study, tilt in analysis.tilts.items():
-        for name, values in _moments(analysis):
-            inside, outside = values[trial.spans[0]], values[trial.spans[study]]
-            means = np.array([outside.mean(), np.average(outside, weights=tilt.weights)])
-            spread = np.sqrt((inside.var() + outside.var()) / 2) or 1
-            rows.append((trial.studies[study], name, *((means - inside.mean()) / spread)))
-    balance = pd.DataFrame(rows, columns=["study", "term", "before", "after"])
-    balance["flagged"] = balance["after"].abs() > IMBALANCE
+        spans = (trial.spans[0], trial.spans[study])
+        weights = np.zeros((2, len(trial.y)))
+        for own, span, odds in zip(weights, spans, (1, tilt.weights), strict=True):
+            own[span] = repeats[span] * odds / np.sum(repeats[span] * odds)
+        fewest = np.bincount(trial.participant_study)[[0, study]].min()
+        critical = t_quantile(max(fewest - 1, 1), _LEVEL / max(len(moments), 1))
+        for name, values in moments:
+            means = [trial.mean(values, span) for span in spans]
+            variances = [
+                trial.mean((values - m) ** 2, span) for m, span in zip(means, spans, strict=True)
+            ]
+            spread, tilted = np.sqrt(np.mean(variances)) or 1, weights @ values
+            # A moderator may be constant within a participant, so chance is judged by them.
+            sums = trial.sum_by_participant(np.sum(weights * (values - tilted[:, None]), axis=0))
+            before, after, stderr = (
+                np.array([*np.diff(means), *np.diff(tilted), np.linalg.norm(sums)]) / spread
+            )
+            flagged = abs(after) > max(IMBALANCE, critical * stderr)
+            rows.append((trial.studies[study], name, before, after, stderr, flagged))
+    balance = pd.DataFrame(rows, columns=["study", "term", "before", "after", "stderr", "flagged"])
     return balance.set_index(["study", "term"])
 
 
@@ -96,6 +112,7 @@ def overlap(
     groups: Any = None,
     p_h: Any = None,
     availability: Any = None,
+    sample_weight: Any = None,
 ) -> Overlap:
     """Report the weights of the tilt, and the balance of S before and after it.
 
@@ -107,7 +124,7 @@ def overlap(
     estimator : estimator
         Supplies S and `density_ratio_model`; it is not changed. For a method that does not tilt,
         the default tilt is examined.
-    X, y, A, study, groups, p_h, availability
+    X, y, A, study, groups, p_h, availability, sample_weight
         As in `fit`.
 
     Returns
@@ -124,7 +141,7 @@ def overlap(
     [True]
     """
     method = methods_of(estimator)[0]
-    with Source(X, y, A, study, groups, p_h, availability) as source:
+    with Source(X, y, A, study, groups, p_h, availability, sample_weight) as source:
         analysis = method._analyse(source, all_studies=True)
         trial, tilts, balance = analysis.trial, analysis.tilts, _balance(analysis)
     participant = np.repeat(trial.ids[trial.participant_code], trial.lengths)
@@ -137,11 +154,11 @@ def overlap(
             {
                 "study": label,
                 "rows": len(weight),
-                "effective_size": effective_size(weight),
+                "effective_size": tilt.size,
                 "largest_weight": weight.max(),
                 "imbalance_before": worst[0],
                 "imbalance_after": worst[1],
-                "flagged": bool(worst[1] > IMBALANCE or tilt.poor_overlap),
+                "flagged": bool(own["flagged"].any() or tilt.poor_overlap),
             }
         )
         columns = {

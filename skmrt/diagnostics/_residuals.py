@@ -19,18 +19,20 @@ def residuals(
     groups: Any = None,
     p_h: Any = None,
     availability: Any = None,
+    sample_weight: Any = None,
 ) -> pd.DataFrame:
     """Return each row's pseudo-outcome minus its fitted effect given S.
 
     If the S-model is right and shared, the residuals have mean zero at every S in every study.
     They are very noisy one by one; `skmrt.plotting.plot_residuals` averages them in bins. On the
-    relative-risk scale they are relative to the fitted untreated risk.
+    relative-risk scale they are relative to the fitted untreated risk. A study that
+    `max_discrepancy` gives no weight is left out.
 
     Parameters
     ----------
     estimator : estimator
         As in `shared_effects_test`.
-    X, y, A, study, groups, p_h, availability
+    X, y, A, study, groups, p_h, availability, sample_weight
         As in `fit`.
 
     Returns
@@ -47,12 +49,10 @@ def residuals(
     (400, 2)
     """
     method = methods_of(estimator)[0]
-    with Source(X, y, A, study, groups, p_h, availability) as source:
+    with Source(X, y, A, study, groups, p_h, availability, sample_weight) as source:
         analysis = method._analyse(source, all_studies=True)
-        tau, trial = (
-            method._regress(analysis, analysis.s_level, analysis.all_studies),
-            analysis.trial,
-        )
+        tau, trial = method._pooling(analysis).final.tau, analysis.trial
+        used = trial.in_studies(tau.block.studies)
         fitted, residual = np.empty((2, len(trial.arms.labels) - 1, len(trial.y)))
         for rows in analysis.clusters.batches(analysis.all_studies):
             for k, values in enumerate(zip(tau(rows), tau.residual(rows), strict=True)):
@@ -63,5 +63,7 @@ def residuals(
         frame = who.to_frame(index=False).assign(
             row=trial.positions, arm=arm, fitted=fitted[k], residual=residual[k]
         )
-        frames.append(frame.sort_values("row").set_index(["row", "study", "participant", "arm"]))
+        frames.append(
+            frame[used].sort_values("row").set_index(["row", "study", "participant", "arm"])
+        )
     return pd.concat(frames)

@@ -20,6 +20,8 @@ from skmrt.inference.intervals import LOG_RELATIVE_RISK
 from skmrt.inference.summary import ShownAsSummary, Summary
 from skmrt.inputs.options import check_alpha
 from skmrt.inputs.source import Source
+from skmrt.inputs.values import read_outcome
+from skmrt.results.external import read_effects
 
 _N_SHIFTS = 21
 _WIDEST_LOG_SHIFT = 3.0
@@ -107,19 +109,20 @@ def sensitivity(
     groups: Any = None,
     p_h: Any = None,
     availability: Any = None,
+    sample_weight: Any = None,
     shifts: Any = None,
     alpha: float = 0.05,
 ) -> Sensitivity:
     """Refit as if the external effect exceeded the internal one by Δ at every S.
 
     The external outcomes become Y − Δ·A, or Y·exp(−Δ·A) on the relative-risk scale. Every
-    external study, and every arm but the reference, gets the same Δ.
+    external study and summary, and every arm but the reference, gets the same Δ.
 
     Parameters
     ----------
     estimator : estimator
         It is cloned for each refit. Give any random learner in it a `random_state`.
-    X, y, A, study, groups, p_h, availability
+    X, y, A, study, groups, p_h, availability, sample_weight
         As in `fit`.
     shifts : array-like, optional
         The values of Δ; 0 is added. The default is 21 values, reaching a little past the shift
@@ -147,37 +150,45 @@ def sensitivity(
         raise ValueError(
             "estimator is or holds a FrozenEstimator, which no shift can reach. Pass it unfrozen."
         )
-    with Source(X, y, A, study, groups, p_h, availability) as source:
+    with Source(X, y, A, study, groups, p_h, availability, sample_weight) as source:
         base = clone(estimator)._fit(source)
         selections = [
             specify(method._parameters(), source, method._scale).selection for method in methods
         ]
-        missing = "drop" if any(s.missing == "drop" for s in selections) else "raise"
+        options = {selection.missing for selection in selections}
+        missing = next(option for option in ("weight", "drop", "raise") if option in options)
         external = any(selection.external for selection in selections)
         with logged_warnings(mute=True):
-            trial = source.trial(replace(selections[0], missing=missing, external=external), {})
-    if len(trial.studies) == 1:
+            selection = replace(selections[0], missing=missing, external=external)
+            trial, rows = source.trial(selection, {}), source.rows_in_use(selection, None).rows
+    if len(trial.studies) == 1 and not base._result.target.summaries:
         raise ValueError(
             "estimator uses no external study, so a shift there changes nothing. Pass a method "
             "that borrows, such as PWCLS, and `study` with two or more labels."
         )
     treated = (trial.study > 0) & (trial.arm > 0)
+    known, read = np.where(trial.seen, trial.y, np.nan), np.zeros(source.table.n_rows)
+    read[rows] = read_outcome(source.y, rows)
     is_ratio = methods[0]._scale == LOG_RELATIVE_RISK
 
     @cache
     def refit(shift: float) -> pd.DataFrame:
         model = base
         if shift:
-            outcome, by = np.full(source.table.n_rows, np.nan), shift * treated
-            outcome[trial.positions] = trial.y * np.exp(-by) if is_ratio else trial.y - by
+            outcome, by = read.copy(), shift * treated
+            outcome[trial.positions] = known * np.exp(-by) if is_ratio else known - by
+            model = clone(estimator)
+            for method in methods_of(model):
+                if effects := read_effects(getattr(method, "external_effects", None)):
+                    method.set_params(external_effects=[e._shifted(-shift) for e in effects])
             with source.with_outcome(outcome) as shifted, logged_warnings(mute=True):
-                model = clone(estimator)._fit(shifted)
+                model._fit(shifted)
         table = model._result.inference.table(alpha)
         signs = [table["lower"] > 0, table["upper"] < 0]
         return table.assign(conclusion=np.select(signs, ["positive", "negative"], "inconclusive"))
 
     if grid is None:
-        spread = 1.0 if is_ratio else float(trial.y.std())
+        spread = 1.0 if is_ratio else float(trial.outcomes.std())
         grid = _default_shifts(refit, 0.1 * spread, _WIDEST_LOG_SHIFT if is_ratio else 10 * spread)
     sides = (grid[grid <= 0][::-1], grid[grid >= 0])
     tipping = pd.DataFrame(

@@ -1,21 +1,29 @@
 """The test that the effect given S is the same in every study."""
 
-from dataclasses import asdict, dataclass, field
+import itertools
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from skmrt._typing import Array
 from skmrt.diagnostics._members import methods_of
-from skmrt.equations.combine import covariance_root
+from skmrt.equations.combine import Estimate, covariance_root
+from skmrt.equations.stack import Influence
+from skmrt.estimators.method import Method
+from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.record import target_of
+from skmrt.inference.borrowing import root_of
 from skmrt.inference.degrees import satterthwaite_df
 from skmrt.inference.intervals import Inference
 from skmrt.inference.summary import ShownAsSummary, Summary
 from skmrt.inference.testing import TestResult, wald_test
 from skmrt.inputs.options import check_alpha
 from skmrt.inputs.source import Source
+from skmrt.results.external import read_effects
+from skmrt.results.target import names_by_arm
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,6 +55,42 @@ class SharedEffectsTest(ShownAsSummary, TestResult):
         return Summary("Test of shared effects", self.table, facts, tables, [note])
 
 
+def _differences(analysis: Analysis, method: Method) -> dict[Any, tuple[list[Any], Estimate]]:
+    """Return each source's β_s minus the internal one, with each entry's name and term."""
+    trial, design = analysis.trial, analysis.f_s.design
+    names = names_by_arm(trial.arms.labels, design.kept_names)
+    terms = itertools.cycle(itertools.compress(analysis.f_s.encoder.term_of, design.kept))
+    labels, summaries = list(zip(names, terms, strict=False)), method._pooling(analysis).summaries
+    noise = linalg.block_diag(np.empty((0, 0)), *(root_of(summary.cov) for summary in summaries))
+    internal, *external = (
+        method._regress(analysis, analysis.s_level, [s]).estimate.with_rows(
+            np.zeros((len(noise), len(names)))
+        )
+        for s in analysis.all_studies
+    )
+    unit, found, start = np.eye(len(names)), {}, 0
+
+    def minus_internal(other: Estimate, theirs: Array, ours: Array) -> Estimate:
+        return Estimate.join([other, internal]).transform(np.hstack([theirs, -ours]))
+
+    for study, other in zip(trial.studies[1:], external, strict=True):
+        found[study] = labels, minus_internal(other, unit, unit)
+    for summary in summaries:
+        coef, match = summary.effect.coef.to_numpy(), summary.match
+        nobody = np.zeros((len(trial.lengths), len(coef)))
+        other = Estimate(coef, Influence(nobody, nobody)).with_rows(
+            noise[:, start : start + len(coef)]
+        )
+        start += len(coef)
+        # Each difference is named for the simplest column of S that enters it.
+        simplest = np.where(match.ours, np.count_nonzero(match.ours, axis=0), np.inf).argmin(axis=1)
+        found[summary.effect.name] = (
+            [labels[j] for j in simplest],
+            minus_internal(other, match.theirs, match.ours),
+        )
+    return found
+
+
 def shared_effects_test(
     estimator: Any,
     X: Any,
@@ -57,11 +101,13 @@ def shared_effects_test(
     groups: Any = None,
     p_h: Any = None,
     availability: Any = None,
+    sample_weight: Any = None,
     alpha: float = 0.05,
 ) -> SharedEffectsTest:
     """Test that the effect given the shared moderators is the same in every study.
 
-    β_s is fitted in each study apart, in one stack, and compared by a Wald test.
+    β_s is fitted in each study apart, in one stack, and compared by a Wald test. Each of
+    `external_effects` counts as a study. The null is no discrepancy at all, whatever the bound.
 
     Parameters
     ----------
@@ -69,7 +115,7 @@ def shared_effects_test(
         Supplies the scale, S, controls, nuisance models and `cov_type`; it is not changed. For
         `WCLS` and `EMEE`, S is `moderators`. A `MetaEstimator` stands for its first member that
         tilts, or else its first that has shared moderators.
-    X, y, A, study, groups, p_h, availability
+    X, y, A, study, groups, p_h, availability, sample_weight
         As in `fit`.
     alpha : float, default=0.05
         The intervals of the differences have level ``1 - alpha``.
@@ -89,34 +135,37 @@ def shared_effects_test(
     (3, True)
     """
     method, alpha = methods_of(estimator)[0], check_alpha(alpha)
-    with Source(X, y, A, study, groups, p_h, availability) as source:
-        analysis = method._analyse(source, all_studies=True)
-        analysis.require_external("shared_effects_test")
-        trial, f_s, target = analysis.trial, analysis.f_s, target_of(analysis)
-        internal, *external = (
-            method._regress(analysis, analysis.s_level, [s]).estimate for s in analysis.all_studies
-        )
-    delta = np.concatenate([other.coef - internal.coef for other in external])
-    phi = np.hstack([o.phi(target.cov_type) - internal.phi(target.cov_type) for o in external])
+    effects = [
+        e for m in methods_of(estimator) for e in read_effects(getattr(m, "external_effects", None))
+    ]
+    with Source(X, y, A, study, groups, p_h, availability, sample_weight) as source:
+        spec = method._analyse(source, all_studies=True).spec
+        analysis = Analysis(replace(spec, external_effects=tuple(dict.fromkeys(effects))), source)
+        if not effects:
+            analysis.require_external("shared_effects_test")
+        target, parts = target_of(analysis), _differences(analysis, method)
+    labels = [(study, *label) for study, (own, _) in parts.items() for label in own]
+    joined = Estimate.join([difference for _, difference in parts.values()])
+    delta, phi = joined.coef, joined.phi(target.cov_type)
 
-    def df_of(columns: Array) -> float:
-        return satterthwaite_df(phi[:, columns], trial.participant_study)
+    def df_of(columns: Array) -> float:  # both orders of the participants are sorted by study
+        return satterthwaite_df(phi[:, columns], *target.sources)
 
-    term_of = np.resize(np.array(f_s.encoder.term_of)[f_s.design.kept], len(delta))
+    term_of = np.array([term for _, _, term in labels])
     overall, *by_term = (
         wald_test(delta[columns], phi[:, columns], df_of(columns))
         for columns in (np.ones(len(delta), bool), *(term_of == t for t in dict.fromkeys(term_of)))
     )
-    names, rows = target.names(f_s.design.kept_names), []
-    for j, name in enumerate(names * len(external)):
+    rows = []
+    for j, (_, name, _) in enumerate(labels):
         one = np.array([j])
         inference = Inference(
             (name,), delta[one], covariance_root(phi[:, one]), df_of(one), target.scale
         )
         rows.append(inference.table(alpha))
     differences = pd.concat(rows)
-    differences.index = pd.MultiIndex.from_product(
-        [trial.studies[1:], names], names=["study", "term"]
+    differences.index = pd.MultiIndex.from_tuples(
+        [key[:2] for key in labels], names=["study", "term"]
     )
     terms = pd.Index(map(str, dict.fromkeys(term_of)), name="term")
     table = pd.DataFrame(map(asdict, by_term), terms)

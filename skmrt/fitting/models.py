@@ -22,6 +22,7 @@ def _is_formula(value: Any) -> bool:
 
 
 def read_classifier(name: str, value: Any, table: Table, features: Sequence[str]) -> Any:
+    """Parse a formula, or check a classifier."""
     if _is_formula(value):
         return parse(value, name, table, features)
     if value is not None and not offers(value, "predict_proba"):
@@ -33,6 +34,7 @@ def read_classifier(name: str, value: Any, table: Table, features: Sequence[str]
 
 
 def read_outcome_model(value: Any, is_ratio: bool) -> Any:
+    """Check a regressor; for a relative risk it may be a classifier."""
     method = "predict_proba" if is_classifier(value) else "predict"
     if value is None or (offers(value, method) and (is_ratio or method == "predict")):
         return value
@@ -44,6 +46,7 @@ def read_outcome_model(value: Any, is_ratio: bool) -> Any:
 
 
 def read_variance_model(value: Any, shared: Terms, source: Source) -> Any:
+    """Check "auto" or a regressor, or parse a formula in S and the study."""
     if value is None or (isinstance(value, str) and value == AUTO):
         return value
     if not _is_formula(value):

@@ -33,6 +33,13 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def check_number(name: str, value: Any) -> float:
+    """Require a finite number."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise ValueError(f"{name}={value!r} is not valid. Use a finite number.")
+    return float(value)
+
+
 def check_alpha(alpha: Any) -> float:
     """Require a significance level."""
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:

@@ -3,15 +3,24 @@
 They need matplotlib, which the extra ``skmrt[plot]`` installs.
 """
 
-from skmrt.plotting._diagnostics import plot_balance, plot_overlap, plot_residuals, plot_sensitivity
+from skmrt.plotting._diagnostics import (
+    plot_balance,
+    plot_breakdown,
+    plot_overlap,
+    plot_residuals,
+    plot_sensitivity,
+)
 from skmrt.plotting._estimates import plot_effect, plot_forest, plot_influence
+from skmrt.plotting._planning import plot_power
 
 __all__ = [
     "plot_balance",
+    "plot_breakdown",
     "plot_effect",
     "plot_forest",
     "plot_influence",
     "plot_overlap",
+    "plot_power",
     "plot_residuals",
     "plot_sensitivity",
 ]

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from skmrt.diagnostics import Overlap, Sensitivity
-from skmrt.diagnostics._overlap import IMBALANCE
+from skmrt.diagnostics import Breakdown, Overlap, Sensitivity
 from skmrt.inference.intervals import t_quantile
 from skmrt.inputs.options import check_count
 from skmrt.inputs.table import Table
 from skmrt.inputs.values import read_feature
+from skmrt.nuisance.balance import IMBALANCE
 from skmrt.plotting._style import (
     AS_TYPED,
     COLOURS,
@@ -19,17 +19,13 @@ from skmrt.plotting._style import (
     choose,
     dodge,
     labelled_axes,
+    require,
     rows_from_top,
     styles,
 )
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def _require(argument: str, value: Any, kind: type, maker: str) -> None:
-    if not isinstance(value, kind):
-        raise TypeError(f"{argument} is a {type(value).__name__}. Pass the result of {maker}.")
 
 
 def plot_overlap(report: Overlap, *, ax: "Axes | None" = None) -> "Axes":
@@ -47,7 +43,7 @@ def plot_overlap(report: Overlap, *, ax: "Axes | None" = None) -> "Axes":
     matplotlib.axes.Axes
         The axes.
     """
-    _require("report", report, Overlap, "skmrt.diagnostics.overlap")
+    require("report", report, Overlap, "skmrt.diagnostics.overlap")
     floor = "; smaller ones shown at 0.01" * bool(report.weights["weight"].min() < 0.01)
     ax = labelled_axes(ax, f"Weight of an external row (mean 1{floor})", "Share of rows")
     weights = report.weights["weight"].clip(lower=0.01)
@@ -82,7 +78,7 @@ def plot_balance(report: Overlap, *, n_terms: int = 15, ax: "Axes | None" = None
     matplotlib.axes.Axes
         The axes.
     """
-    _require("report", report, Overlap, "skmrt.diagnostics.overlap")
+    require("report", report, Overlap, "skmrt.diagnostics.overlap")
     if report.balance.empty:
         raise ValueError(
             "report has no balance to plot, since S is constant. Add shared_moderators."
@@ -124,7 +120,7 @@ def plot_sensitivity(
     matplotlib.axes.Axes
         The axes.
     """
-    _require("report", report, Sensitivity, "skmrt.diagnostics.sensitivity")
+    require("report", report, Sensitivity, "skmrt.diagnostics.sensitivity")
     term = choose("term", term, list(report.tipping_points.index))
     own, tipping = report.table.xs(term, level="term"), report.tipping_points.loc[term]
     ax = labelled_axes(
@@ -142,6 +138,45 @@ def plot_sensitivity(
     ax.axhline(0, **RULE)
     ax.axvline(0, **RULE)
     add_legend(ax, handles)
+    return ax
+
+
+def plot_breakdown(
+    report: Breakdown, term: str | None = None, *, ax: "Axes | None" = None
+) -> "Axes":
+    """Plot a coefficient's interval as the bound grows, beside the internal study's own.
+
+    Parameters
+    ----------
+    report : Breakdown
+        From `skmrt.diagnostics.breakdown`.
+    term : str, optional
+        The coefficient; by default the first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+    """
+    require("report", report, Breakdown, "skmrt.diagnostics.breakdown")
+    term = choose("term", term, list(report.values.index))
+    own = report.table.xs(term, level="term")
+    own = own[np.isfinite(own.index)]
+    ax = labelled_axes(ax, f"Bound on the discrepancy ({report.scale})", f"Coefficient of {term}")
+    band = ax.fill_between(
+        own.index, own["lower"], own["upper"], color=COLOURS[0], alpha=0.18, lw=0
+    )
+    (line,) = ax.plot(own.index, own["estimate"], color=COLOURS[0])
+    handles: dict[str, Any] = {"borrowing": (band, line)}
+    for limit in report.internal.loc[term, ["lower", "upper"]]:
+        handles["own trial alone"] = ax.axhline(limit, color=COLOURS[1], linestyle="--")
+    if np.isfinite(value := report.values[term]):
+        handles[f"includes 0 from {value:.3g}"] = ax.axvline(value, color=COLOURS[2], linestyle=":")
+    ax.axhline(0, **RULE)
+    ax.margins(x=0)
+    add_legend(ax, handles, f"{100 * (1 - report.alpha):g}% intervals")
     return ax
 
 
@@ -189,7 +224,7 @@ def plot_residuals(
     matplotlib.axes.Axes
         The axes.
     """
-    _require("residuals", residuals, pd.DataFrame, "skmrt.diagnostics.residuals")
+    require("residuals", residuals, pd.DataFrame, "skmrt.diagnostics.residuals")
     frame, n_bins = residuals.reset_index(), check_count("n_bins", n_bins)
     values: Any = frame["fitted"].to_numpy()
     if (X is None) != (column is None):

@@ -1,7 +1,7 @@
 """Plots of a fitted estimator."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from skmrt.comparison import compare
 from skmrt.inference.intervals import DIFFERENCE
 from skmrt.inputs.options import check_count
+from skmrt.plotting._pipelines import Scale, input_scales
 from skmrt.plotting._style import (
     AS_TYPED,
     RULE,
@@ -31,8 +32,18 @@ def _effect_label(scale: str, outcome: str | None = None) -> str:
     return label if scale == DIFFERENCE else f"{label} ({scale})"
 
 
-def _text(value: Any) -> str:
-    return f"{value:.3g}" if isinstance(value, float) else str(value)
+def _texts(values: Sequence[Any]) -> list[str]:
+    """Write numbers in full up to the point, and with digits enough to tell them apart."""
+
+    def text(value: Any, digits: int) -> str:
+        if not isinstance(value, float | np.floating):
+            return str(value)
+        return f"{value:.{max(digits, len(f'{abs(value):.0f}'))}g}"
+
+    for digits in range(3, 18):
+        if len(set(texts := [text(value, digits) for value in values])) == len(set(values)):
+            break
+    return texts
 
 
 def plot_effect(
@@ -50,7 +61,8 @@ def plot_effect(
     Parameters
     ----------
     estimator : fitted estimator
-        Whose effect to show.
+        Whose effect to show. A pipeline's scalers are undone, so that values are in the units of
+        its input. After a step that cannot be undone, the label says that they are not.
     moderator : str, optional
         The column on the horizontal axis; by default the first moderator. It runs over its range
         or levels in the internal study.
@@ -74,7 +86,14 @@ def plot_effect(
     """
     model = final_estimator(estimator)
     target = model._fitted().target
-    domain, given = target.domain, dict(values or {})
+    found = input_scales(estimator, model._columns_in, target.domain)
+    scales = {name: scale or Scale() for name, scale in found.items()}
+    shown = {
+        name: name if scale else f"{name}, as transformed by the pipeline"
+        for name, scale in found.items()
+    }
+    domain = {name: scales[name].domain(own) for name, own in target.domain.items()}
+    given = dict(values or {})
     moderator = choose("moderator", moderator, list(domain))
     others = [name for name in domain if name != moderator]
     for name in given:
@@ -85,13 +104,14 @@ def plot_effect(
         levels = list(np.atleast_1d(given.get(choose("by", by, others), domain[by].few)))
     held = {name: given.get(name, domain[name].typical) for name in others if name != by}
     rows = [{**held, moderator: x, **({by: v} if by else {})} for v in levels for x in along]
-    band = model.predict_interval(pd.DataFrame(rows), alpha, simultaneous)
+    seen = [{name: scales[name].forward(value) for name, value in row.items()} for row in rows]
+    band = model.predict_interval(pd.DataFrame(seen), alpha, simultaneous)
 
-    ax = labelled_axes(ax, moderator, _effect_label(target.scale, target.outcome))
+    ax = labelled_axes(ax, shown[moderator], _effect_label(target.scale, target.outcome))
     arms = target.arms[1:] if len(target.arms) > 2 else [None]
     labels = [
-        ", ".join(_text(part) for part in pair if part is not None)
-        for pair in itertools.product(arms, levels)
+        ", ".join(str(part) for part in pair if part is not None)
+        for pair in itertools.product(arms, [None] if by is None else _texts(levels))
     ]
     curves = band[["estimate", "lower", "upper"]].to_numpy().reshape(len(labels), -1, 3)
     handles: dict[str, Any] = {}
@@ -103,16 +123,18 @@ def plot_effect(
             x = np.arange(len(along)) + dodge(j, len(labels))
             margins = [estimate - lower, upper - estimate]
             handles[label] = ax.errorbar(x, estimate, margins, fmt=marker, color=colour)
-            ax.set_xticks(range(len(along)), [_text(x) for x in along], **AS_TYPED)
+            ax.set_xticks(range(len(along)), _texts(along), **AS_TYPED)
             ax.set_xlim(-0.5, len(along) - 0.5)
         else:
             ax.fill_between(along, lower, upper, color=colour, alpha=0.18, linewidth=0)
             (handles[label],) = ax.plot(along, estimate, color=colour, linestyle=line)
     ax.axhline(0, **RULE)
     if len(handles) > 1 or by is not None:
-        add_legend(ax, handles, ", ".join(["arm"] * (len(arms) > 1) + [str(by)] * (by is not None)))
+        add_legend(
+            ax, handles, ", ".join(["arm"] * (len(arms) > 1) + ([] if by is None else [shown[by]]))
+        )
     title = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} intervals"
-    title += "".join(f"; {name} = {_text(value)}" for name, value in held.items())
+    title += "".join(f"; {shown[name]} = {_texts([value])[0]}" for name, value in held.items())
     ax.set_title(title, fontsize="medium", **AS_TYPED)
     return ax
 
@@ -125,7 +147,8 @@ def plot_forest(
     Parameters
     ----------
     estimators : dict of name to fitted estimator, or one fitted estimator
-        A combined estimator is shown below its components.
+        A combined estimator is shown below its components, and one with `external_effects` below
+        what each study and summary gives alone.
     term : str, optional
         The coefficient to show; by default all of them.
     alpha : float, default=0.05
@@ -143,8 +166,13 @@ def plot_forest(
         result = final_estimator(next(iter(estimators.values())))._fitted()
     else:
         model = final_estimator(estimators)
-        result, kind = model._fitted(), "Component"
-        parts = [*result.components.items(), (type(model).__name__, result.inference)]
+        result = model._fitted()
+        kind = "Study" if result.studies else "Component"
+        parts = [
+            *result.components.items(),
+            *result.studies.items(),
+            (type(model).__name__, result.inference),
+        ]
         table = pd.concat([part.table(alpha) for _, part in parts], keys=[n for n, _ in parts])
     methods, terms = (list(table.index.unique(level)) for level in (0, 1))
     terms = terms if term is None else [choose("term", term, terms)]
@@ -188,8 +216,11 @@ def plot_influence(
     """
     model = final_estimator(estimator)
     term = choose("term", term, model._fitted().inference.names)
-    influence = model.influence_[term].to_numpy() / np.linalg.norm(model.influence_[term])
-    study, ids = (model.influence_.index.get_level_values(level) for level in (0, 1))
+    if not hasattr(model, "influence_"):
+        raise ValueError("Pooled imputations have no influence of their own. Plot one of the fits.")
+    people = model.influence_[term].iloc[: len(model._fitted().target.sums)]
+    influence = people.to_numpy() / np.linalg.norm(model.influence_[term])
+    study, ids = (people.index.get_level_values(level) for level in (0, 1))
     ax = labelled_axes(
         ax, "Participant, in order of study and id", f"Influence on {term} (standard errors)"
     )

@@ -70,3 +70,9 @@ def choose(argument: str, value: Any, choices: Sequence[Any]) -> Any:
             f"{argument}={value!r} is not there to plot. {options}" + suggestion(value, choices)
         )
     return value
+
+
+def require(argument: str, value: Any, kind: type, maker: str) -> None:
+    """Check the type of what is to be plotted."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{argument} is a {type(value).__name__}. Pass the result of {maker}.")

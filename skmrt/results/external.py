@@ -331,15 +331,18 @@ class ExternalEffect(ShownAsSummary):
     def _frame(self, matrix: Any) -> pd.DataFrame:
         return pd.DataFrame(matrix, self.coef.index, self._fields["columns"])
 
+    @property
+    def _is_intercept(self) -> Array:
+        return np.array([bool(_INTERCEPT.search(column)) for column in self._fields["columns"]])
+
     def _shifted(self, shift: float) -> Self:
         """Add a constant to the effect in every arm."""
-        is_intercept = [bool(_INTERCEPT.search(column)) for column in self._fields["columns"]]
-        if not any(is_intercept):
+        if not self._is_intercept.any():
             raise ValueError(
                 f"The summary {self.name!r} has no Intercept, so its effect cannot be shifted by a "
                 "constant. Use a summary that has one, or skmrt.diagnostics.breakdown."
             )
-        return self._of({**self._fields, "coef": self.coef + shift * np.array(is_intercept)})
+        return self._of({**self._fields, "coef": self.coef + shift * self._is_intercept})
 
     def _repeats(self, other: "ExternalEffect") -> bool:
         """Tell whether two summaries hold the same figures, under whatever names."""

@@ -1,0 +1,207 @@
+"""The parts of calibration.py on bounds, variance models, summaries and plans."""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import _scenarios as designs
+import numpy as np
+import pandas as pd
+from _report import OWN, SHARED, TILTED, repeat, run, show
+from _scenarios import COMMON, arguments
+from sklearn.ensemble import HistGradientBoostingRegressor
+
+from skmrt import DRWCLS, EMEE, PEMEE, PETWCLS, PWCLS, WCLS, ExternalEffect
+from skmrt.datasets import make_binary_mrt, make_mrt
+from skmrt.planning import Plan, linear, quadratic
+
+DRIFTED = {"moderators": "x", "shared_moderators": "x + home", **COMMON}
+BOUNDED = ["coverage", "half_width", "bias_in_sd", "warned", "n_failed"]
+WEIGHTED = ["rmse", "bias", "bias_in_sd", "coverage", "warned", "n_failed"]
+
+
+def bounds(options: argparse.Namespace) -> None:
+    """Put the discrepancy at the bound, in several shapes and settings."""
+    own = {"own trial": WCLS("x", **COMMON), "no bound": PWCLS(**DRIFTED)}
+    models = own | {
+        f"B = {b}": PWCLS(**DRIFTED, max_discrepancy=b) for b in (0.03, 0.05, 0.1, 0.3, 1, np.inf)
+    }
+    show("drifted, with no discrepancy", run(models, designs.drifted, options), BOUNDED)
+    for b in (0.03, 0.05, 0.1):
+        models = {"no bound": own["no bound"], f"B = {b}": PWCLS(**DRIFTED, max_discrepancy=b)}
+        for shape in ({"shift": b}, {"shift": -b}, {"slope": b}, {"at_home": b}):
+            show(
+                f"drifted {shape}", run(models, partial(designs.drifted, **shape), options), BOUNDED
+            )
+    models = own | {
+        "B = 0.05": PWCLS(**DRIFTED, max_discrepancy=0.05),
+        "with variance_model": PWCLS(**DRIFTED, max_discrepancy=0.05, variance_model="auto"),
+    }
+    for title, design in {
+        "": {},
+        ", three studies": {"n_external": 2},
+        ", skewed": {"skewed": True},
+    }.items():
+        show(
+            f"drifted by 0.05{title}",
+            run(models, partial(designs.drifted, shift=0.05, **design), options),
+            BOUNDED,
+        )
+    for b in (0.03, 0.05, 0.1):
+        models = {
+            "own trial": EMEE(**OWN),
+            "no bound": PEMEE(**SHARED),
+            f"B = {b}": PEMEE(**SHARED, max_discrepancy=b),
+        }
+        for shift in (b, -b):
+            show(
+                f"A binary outcome, shifted by {shift}",
+                run(models, partial(make_binary_mrt, 40, 160, shift=shift), options),
+                BOUNDED,
+            )
+    models = {
+        "own trial": WCLS(**OWN),
+        "no bound": PWCLS(**SHARED),
+        "B = 2": PWCLS(**SHARED, max_discrepancy=2),
+    }
+    show(
+        "Three arms, 100 + 400, shifted by 2",
+        run(models, partial(make_mrt, 100, 400, n_arms=3, shift=2), options),
+        BOUNDED,
+    )
+
+
+def variances(options: argparse.Namespace) -> None:
+    """Weight by the automatic variance model, where that helps and where it misleads."""
+
+    def both(method: Any, **parameters: Any) -> dict[str, Any]:
+        return {
+            f"{method.__name__}, {v}": method(**parameters, variance_model=v)
+            for v in (None, "auto")
+        }
+
+    models = both(PWCLS, **SHARED) | both(DRWCLS, **TILTED) | both(PETWCLS, **TILTED)
+    show(
+        "The paper's simulation, 25 + 25", run(models, partial(make_mrt, 25, 25), options), WEIGHTED
+    )
+    show("The same, 400 + 400", run(both(PWCLS, **SHARED), make_mrt, options), WEIGHTED)
+    show(
+        "many_skewed",
+        run(both(PWCLS, shared_moderators="x", **COMMON), designs.many_skewed, options),
+        WEIGHTED,
+    )
+    models = both(PWCLS, shared_moderators="x", **COMMON)
+    models["auto, with x²"] = PWCLS("1", "x + I(x**2)", **COMMON, variance_model="auto")
+    show("curved_and_noisy", run(models, designs.curved_and_noisy, options), WEIGHTED)
+    boosted = PWCLS(**SHARED, variance_model="auto", outcome_model=HistGradientBoostingRegressor())
+    show(
+        "400 + 400 with boosting, a fifth of the replications",
+        run({"PWCLS": boosted}, make_mrt, options, 5),
+        WEIGHTED,
+    )
+
+
+def by_route(make_data: Callable[[int], Any], moderators: str, shared: str, seed: int) -> list[Any]:
+    """Return the errors, and whether the intervals cover, from rows, a file and a table."""
+    data = make_data(seed)
+    frame, given = data["X"], arguments(data)
+    theirs = WCLS(shared, controls="x + w").fit(
+        **given | {"X": frame[frame.study == 1], "study": None}
+    )
+    file = ExternalEffect.from_estimator(theirs, "earlier")
+    table = partial(
+        ExternalEffect.from_table,
+        file.coef,
+        name="earlier",
+        n_participants=file.n_participants,
+        n_rows=file.n_rows,
+    )
+    model = partial(PWCLS, moderators, shared, **COMMON)
+    fits = [model(controls_by_study=True).fit(**given)]
+    for effect in (file, table(cov=file.cov), table(stderr=file.stderr, correlation="internal")):
+        fits.append(model(external_effects=effect).fit(**given | {"X": frame[frame.study == 0]}))
+    errors = [fit.coef_ - data["coef"] for fit in fits]
+    return [
+        errors,
+        [
+            np.abs(e) <= fit.conf_int()["upper"] - fit.coef_
+            for e, fit in zip(errors, fits, strict=True)
+        ],
+    ]
+
+
+def summaries(options: argparse.Namespace) -> None:
+    """Borrow from a summary in place of the rows."""
+    for title, make_data, formulas in (
+        ("drifted", designs.drifted, ("x", "x + home")),
+        ("many_skewed, two studies", partial(designs.many_skewed, n_studies=2), ("1", "x")),
+    ):
+        errors, covers = repeat(partial(by_route, make_data, *formulas), options).swapaxes(0, 1)
+        routes = ["rows", "file", "table", "table of standard errors"]
+        figures = {
+            "1000 × rmse": 1000 * np.sqrt(np.mean(errors**2, axis=0)),
+            "coverage": 100 * covers.mean(axis=0),
+        }
+        show(
+            f"{title}, by coefficient",
+            pd.concat({n: pd.DataFrame(v, routes) for n, v in figures.items()}, axis=1),
+        )
+
+
+PLANS = {
+    "constant": Plan(30, effect=0.15),
+    "linear": Plan(60, 3, p=0.6, effect=linear(0.08, 0.14), availability=linear(0.6, 0.9)),
+    "quadratic": Plan(42, 5, p=0.4, effect=quadratic(0.1, 0, 29), availability=0.7),
+    "binary, constant": Plan(30, p=0.6, effect=np.log(1.2), risk=0.3),
+    "binary, linear": Plan(30, 2, effect=linear(0.2, 0.3), risk=linear(0.2, 0.3), availability=0.8),
+    "binary, quadratic": Plan(28, 3, p=0.4, effect=quadratic(0.15, 0, 20), risk=0.35),
+}
+
+
+def detects(plan: Plan, n: int, spread: float, seed: int) -> bool:
+    """Run the planned test, with participants' effects spread by this standard deviation."""
+    data = plan.make_data(n)(seed)
+    y = data.y + data.A * np.random.default_rng([seed, 1]).normal(0, spread, n)[data.groups - 1]
+    model = (WCLS if plan.risk is None else EMEE)(data.moderators, controls=data.controls)
+    return model.fit(**data.arguments | {"y": y}).wald_test(np.eye(len(data.coef))).pvalue < 0.05
+
+
+def widths(plan: Plan, bounds: list[float | None], seed: int) -> list[Any]:
+    """Return the planned and the found width, for 30 participants who borrow from 100."""
+    own, pooled = (WCLS, PWCLS) if plan.risk is None else (EMEE, PEMEE)
+    earlier, data = plan.make_data(100)([seed, 1]), plan.make_data(30)(seed)
+    effect = ExternalEffect.from_estimator(own("day").fit(**earlier.arguments), "earlier")
+    known = {
+        "external": effect,
+        "means": {"day": (plan.days - 1) / 2},
+        "outcome_sd": None if plan.risk else 1,
+    }
+    fits = [
+        pooled("1", "day", external_effects=effect, max_discrepancy=b).fit(**data.arguments)
+        for b in bounds
+    ]
+    return [
+        [plan.width(30, max_discrepancy=b, **known) for b in bounds],
+        [np.ptp(fit.conf_int().to_numpy()) for fit in fits],
+    ]
+
+
+def plans(options: argparse.Namespace) -> None:
+    """Check planned powers and widths, on twice the replications."""
+    rows = {}
+    for name, plan, spread in [
+        *((*item, 0) for item in PLANS.items()),
+        ("quadratic, effects vary", PLANS["quadratic"], 0.15),
+    ]:
+        n = plan.sample_size()
+        found = repeat(partial(detects, plan, n, spread), options, 2).mean()
+        rows[name] = {"participants": n, "planned": 100 * plan.power(n), "found": 100 * found}
+    show("Power, %", pd.DataFrame(rows).T)
+    for name in ("constant", "binary, constant"):
+        chosen = [None, 0.03, 0.1]
+        means = repeat(partial(widths, PLANS[name], chosen), options, 2).mean(axis=0)
+        show(
+            f"Mean width by bound: {name}",
+            pd.DataFrame(means, ["planned", "found"], list(map(str, chosen))),
+        )

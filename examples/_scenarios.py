@@ -1,0 +1,149 @@
+"""Simulated trials with a known effect, in which some assumption is strained.
+
+Each scenario takes a seed and returns what `skmrt.simulation.evaluate` asks for. Study 0 is the
+internal one, and `controls="x + w"` suits them all.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+Data = dict[str, Any]
+COMMON = {"controls": "x + w", "internal": 0}
+
+
+def study(
+    rng: np.random.Generator, n: int, effect: Callable[[pd.DataFrame], Any], *, days: int = 25,
+    p: float = 0.5, level: float = 0.0, noise: float = 1.0, home: float = 0.5, age: float = 0.0,
+    age_sd: float = 1.0, confounding: float = 0.0, curve: float = 0.0, spread: float = 0.0,
+    skewed: bool = False,
+) -> pd.DataFrame:  # fmt: skip
+    """Draw one study. x, w and home vary by row, and age by person."""
+    who = np.repeat(np.arange(n), days)
+    x, w, error = rng.normal(size=(3, len(who)))
+    d = pd.DataFrame({"id": who, "day": np.tile(np.arange(days), n), "x": x, "w": w})
+    d["home"] = 1.0 * (rng.random(len(d)) < home)
+    d["age"] = rng.normal(age, age_sd, n)[who]
+    d["p"] = expit(logit(p) + confounding * w)
+    d["a"] = 1 * (rng.random(len(d)) < d.p)
+    base = level + rng.normal(0, 0.5, n)[who] + 0.3 * x + 0.5 * w + curve * w**2
+    if skewed:  # like raw step counts: zero half of the time, and otherwise lognormal
+        untreated = (rng.random(len(d)) < 0.5) * np.exp(0.5 * base + 1.3 * error)
+    else:
+        untreated = base + noise * error
+    d["y"] = untreated + d.a * (effect(d) + rng.normal(0, spread, n)[who])
+    return d
+
+
+def trial(seed: Any, coef: Any, *studies: dict[str, Any]) -> Data:
+    """Draw some studies, whose true β_r is `coef`."""
+    rng = np.random.default_rng(seed)
+    frames = [study(rng, **options).assign(study=j) for j, options in enumerate(studies)]
+    roles = {"y": "y", "A": "a", "study": "study", "groups": "id", "p_h": "p"}
+    return {"X": pd.concat(frames, ignore_index=True), **roles, "coef": coef}
+
+
+def arguments(data: Data) -> Data:
+    """Keep what `fit` takes."""
+    names = ("X", "y", "A", "study", "groups", "p_h", "availability")
+    return {name: data[name] for name in names if name in data}
+
+
+def usual(d: pd.DataFrame) -> pd.Series:
+    """Return the effect in most scenarios."""
+    return 0.1 + 0.05 * d.x + 0.2 * d.home
+
+
+def drifted(
+    seed: Any,
+    shift: float = 0,
+    slope: float = 0,
+    at_home: float = 0,
+    n_external: int = 1,
+    skewed: bool = False,
+) -> Data:
+    """Let the external effect be off by a root mean square of each. R = x, S = x + home."""
+    both = {"days": 60, "spread": 0.1, "skewed": skewed}
+
+    def off(d: pd.DataFrame) -> pd.Series:
+        return usual(d) + shift + slope * d.x + at_home * d.home / np.sqrt(0.3)
+
+    outside = {"n": 120 // n_external, "home": 0.3, "effect": off, **both}
+    return trial(
+        seed, [0.24, 0.05], {"n": 30, "home": 0.7, "effect": usual, **both}, *[outside] * n_external
+    )
+
+
+def unlike(seed: Any, **external: float) -> Data:
+    """Give the external study another `level`, `noise` or `p`. R = 1, S = home."""
+    both = {"n": 40, "effect": usual}
+    return trial(seed, 0.24, {"home": 0.7, **both}, both | external)
+
+
+def short_external(seed: Any) -> Data:
+    """Let the earlier trial run half as long. R = 1, S = day."""
+    fading = {"effect": lambda d: 0.507 - 0.0185 * d.day}
+    return trial(seed, 0.12775, {"n": 37, "days": 42, **fading}, {"n": 100, "days": 21, **fading})
+
+
+def younger_external(seed: Any, age: float = -1.0, age_sd: float = 0.5) -> Data:
+    """Let the earlier trial have few people as old as ours. R = 1, S = age."""
+    by_age = {"effect": lambda d: 0.3 + 0.3 * d.age}
+    return trial(seed, 0.3, {"n": 40, **by_age}, {"n": 70, "age": age, "age_sd": age_sd, **by_age})
+
+
+def many_skewed(seed: Any, n_studies: int = 8) -> Data:
+    """Draw no effect at all, a skewed outcome and a rare treatment. R = 1, S = x."""
+    return trial(seed, 0, *[{"n": 25, "p": 0.2, "skewed": True, "effect": lambda d: 0}] * n_studies)
+
+
+def observational(seed: Any) -> Data:
+    """Let w confound the external study, whose p is unknown. R = 1, S = home."""
+    both = {"effect": usual, "curve": 0.5}
+    data = trial(seed, 0.2, {"n": 40, **both}, {"n": 160, "p": 0.2, "confounding": 1.0, **both})
+    return data | {"X": data["X"].assign(p=lambda d: d.p.where(d.study == 0))}
+
+
+def adaptive(seed: Any) -> Data:
+    """Let one trial's probabilities follow w, and withhold them. R = 1."""
+    options = {"n": 40, "effect": usual, "curve": 0.5, "p": 0.2, "confounding": 1.0}
+    return trial(seed, 0.2, options) | {"p_h": None}
+
+
+def few_external(seed: Any, n: int) -> Data:
+    """Give the external study `n` participants, whose effects vary. R = 1, S = home."""
+    both = {"effect": usual, "spread": 0.2}
+    return trial(seed, 0.24, {"n": 40, "home": 0.7, **both}, {"n": n, "days": 100, **both})
+
+
+def curved_and_noisy(seed: Any) -> Data:
+    """Let the effect and the noise both grow with x², which S = x misses. R = 1."""
+    data = trial(seed, 0.3, *[{"n": 40, "effect": lambda d: 0.3 * d.x**2, "noise": 0.3}] * 2)
+    d, rng = data["X"], np.random.default_rng([seed, 1])
+    d["y"] += 1.5 * d.x**2 * rng.normal(size=len(d))
+    return data
+
+
+def missing_outcomes(seed: Any, n: int = 60) -> Data:
+    """Hide outcomes more often when untreated and when w is low; w moderates. R = 1, S = w."""
+    data = trial(seed, 0.2, *[{"n": n, "effect": lambda d: 0.2 + 0.4 * d.w}] * 2)
+    d, rng = data["X"], np.random.default_rng([seed, 1])
+    d["y"] = d.y.where(rng.random(len(d)) < expit(0.5 + 0.8 * d.a + 0.8 * d.w))
+    return data
+
+
+def three_arm_risk(
+    seed: Any, n: int = 50, risk: float = 0.2, count: bool = False, bumpy: float = 0, days: int = 40
+) -> Data:
+    """Draw log relative risks of 0.3 and −0.2 in two studies. `bumpy` bends the risk in w. R = 1."""
+    rng, who = np.random.default_rng(seed), np.repeat(np.arange(2 * n), days)
+    x, w = rng.uniform(-1, 1, (2, len(who)))
+    a = rng.choice(3, len(who), p=[0.4, 0.3, 0.3])
+    shape = np.exp(0.3 * x + bumpy * np.cos(2 * np.pi * w)) / np.i0(bumpy)
+    mean = risk * rng.uniform(0.7, 1.3, 2 * n)[who] * shape * np.exp(np.array([0, 0.3, -0.2])[a])
+    y = rng.poisson(mean) if count else rng.binomial(1, mean)
+    roles = {"y": y, "A": a, "study": who // n, "groups": who, "p_h": {0: 0.4, 1: 0.3, 2: 0.3}}
+    return {"X": pd.DataFrame({"x": x, "w": w}), **roles, "coef": [0.3, -0.2]}

@@ -1,0 +1,165 @@
+"""How large a bound on the discrepancy each conclusion survives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+from sklearn import clone
+
+from skmrt._messages import logged_warnings
+from skmrt._typing import Array
+from skmrt.diagnostics._members import methods_of
+from skmrt.estimators.meta import MetaEstimator
+from skmrt.estimators.method import Projected
+from skmrt.fitting.bounds import read_bound
+from skmrt.inference.summary import ShownAsSummary, Summary
+from skmrt.inputs.options import check_alpha
+from skmrt.inputs.source import Source
+
+_N_BOUNDS = 21
+_MOST_DOUBLINGS = 30
+
+Refit = Callable[[float], pd.DataFrame]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Breakdown(ShownAsSummary):
+    """The result of `breakdown`.
+
+    Attributes
+    ----------
+    table : pandas.DataFrame
+        By bound and term: the columns of ``summary().table``.
+    values : pandas.Series
+        By term: the largest bound up to which the interval excludes 0. It is inf where no bound
+        overturns the conclusion, and NaN where the interval includes 0 even at a bound of 0.
+    internal : pandas.DataFrame
+        By term: the same columns, with nothing borrowed.
+    alpha : float
+        The intervals have level ``1 - alpha``.
+    scale : str
+        "difference" or "log relative risk", for bounds and estimates alike.
+    """
+
+    table: pd.DataFrame
+    values: pd.Series
+    internal: pd.DataFrame
+    alpha: float
+    scale: str
+
+    def _summary(self) -> Summary:
+        facts = {
+            "Bound": f"root mean square of the external minus the internal effect ({self.scale})",
+            "Conclusions": f"from {100 * (1 - self.alpha):g}% intervals",
+        }
+        own = self.internal[["lower", "upper"]].add_prefix("own trial's ")
+        caption = "Largest bound at which the interval excludes 0 (blank: not even at 0)"
+        return Summary(
+            "Breakdown values", self.table, facts, {caption: self.values.to_frame().join(own)}
+        )
+
+
+def _default_bounds(refit: Refit, start: float) -> Array:
+    """Reach a bound at which borrowing has little left to give."""
+    limits = ["lower", "upper"]
+    alone, reach = refit(np.inf), start
+    for _ in range(_MOST_DOUBLINGS):
+        gaps = (refit(reach)[limits] - alone[limits]).abs().max(axis=1)
+        if (gaps <= 0.05 * (alone["upper"] - alone["lower"])).all():
+            break
+        reach *= 2
+    return np.arange(_N_BOUNDS) * float(f"{reach / (_N_BOUNDS - 1):.1g}")
+
+
+def _value(refit: Refit, term: str, grid: Array) -> float:
+    """Walk up from 0, and solve for the bound at which the limit nearer to zero reaches it."""
+    sign = np.sign(refit(0.0).loc[term, "estimate"])
+
+    def clearance(bound: float) -> float:
+        return sign * refit(bound).loc[term, "lower" if sign > 0 else "upper"]
+
+    if clearance(0.0) <= 0:
+        return np.nan
+    beyond = grid[-1] * 2.0 ** np.arange(1, 4 if clearance(np.inf) > 0 else _MOST_DOUBLINGS)
+    for near, far in pairwise([*grid, *beyond]):
+        if clearance(far) <= 0:
+            return optimize.brentq(clearance, near, far, xtol=1e-6 * far)
+    return np.inf
+
+
+def breakdown(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    A: Any,
+    study: Any = None,
+    *,
+    groups: Any = None,
+    p_h: Any = None,
+    availability: Any = None,
+    sample_weight: Any = None,
+    bounds: Any = None,
+    alpha: float = 0.05,
+) -> Breakdown:
+    """Refit as `max_discrepancy` grows, and find the bound at which each conclusion is lost.
+
+    Parameters
+    ----------
+    estimator : PWCLS or PEMEE
+        It is cloned for each refit, with one bound for all external studies and summaries in
+        place of its own. Give any random learner in it a `random_state`.
+    X, y, A, study, groups, p_h, availability, sample_weight
+        As in `fit`.
+    bounds : array-like, optional
+        The bounds to tabulate. The default is 21 from 0 to where little is borrowed. The breakdown
+        values do not depend on them.
+    alpha : float, default=0.05
+        The intervals have level ``1 - alpha``.
+
+    Returns
+    -------
+    Breakdown
+        The intervals at each bound, and the breakdown values.
+
+    Examples
+    --------
+    >>> from skmrt import PWCLS
+    >>> from skmrt.datasets import make_mrt
+    >>> data = make_mrt(random_state=0)
+    >>> report = breakdown(PWCLS("x1", "x1 + x2"), **data.arguments, bounds=[0, 1])
+    >>> report.values.notna().tolist()
+    [False, True]
+    """
+    method, alpha = methods_of(estimator)[0], check_alpha(alpha)
+    if isinstance(estimator, MetaEstimator) or not isinstance(method, Projected):
+        raise TypeError(
+            f"estimator is a {type(estimator).__name__}, which takes no max_discrepancy. Pass "
+            "PWCLS or PEMEE, or use skmrt.diagnostics.sensitivity."
+        )
+    if bounds is not None:
+        bounds = sorted({read_bound("bounds", b) for b in np.array(bounds, object).flat})
+        if not bounds:
+            raise ValueError(
+                "bounds is empty. Give a list such as [0, 0.05, 0.1], or leave it out."
+            )
+    with Source(X, y, A, study, groups, p_h, availability, sample_weight) as source:
+
+        @cache
+        def refit(bound: float) -> pd.DataFrame:
+            with logged_warnings(mute=bound > 0):
+                model = clone(method).set_params(max_discrepancy=bound)._fit(source)
+            return model._result.inference.table(alpha)
+
+        grid = _default_bounds(refit, refit(0.0)["stderr"].min() / 2)
+        values = pd.Series(
+            {term: _value(refit, term, grid) for term in refit(0.0).index}, name="breakdown"
+        )
+        table = pd.concat(
+            {bound: refit(bound) for bound in bounds or grid.tolist()}, names=["bound"]
+        )
+        return Breakdown(table, values.rename_axis("term"), refit(np.inf), alpha, method._scale)
