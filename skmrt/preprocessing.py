@@ -164,9 +164,9 @@ def window(
             "rows, or number the decision points if they are unevenly spaced by design.",
             WindowWarning,
         )
-    if count := len(order) - len(reached):
+    if short := len(order) - len(reached):
         warn(
-            f"{count:,} windows are cut short by the end of the study, so they cover fewer than "
+            f"{short:,} windows are cut short by the end of the study, so they cover fewer than "
             f"{length} decision points. To leave them out, mark those rows as unavailable in `fit`.",
             WindowWarning,
         )

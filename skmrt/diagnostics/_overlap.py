@@ -81,7 +81,7 @@ def _balance(analysis: Analysis) -> pd.DataFrame:
     for study, tilt in analysis.tilts.items():
         spans = (trial.spans[0], trial.spans[study])
         weights = np.zeros((2, len(trial.y)))
-        for own, span, odds in zip(weights, spans, (1, tilt.weights), strict=True):
+        for own, span, odds in zip(weights, spans, (np.ones(1), tilt.weights), strict=True):
             own[span] = repeats[span] * odds / np.sum(repeats[span] * odds)
         fewest = np.bincount(trial.participant_study)[[0, study]].min()
         critical = t_quantile(max(fewest - 1, 1), _LEVEL / max(len(moments), 1))

@@ -158,7 +158,7 @@ class Analysis:
     @lazy
     def exposure(self) -> Columns | None:
         """The exponential of the controls' offsets."""
-        return self.spec.exposure and self._columns(self.spec.exposure)
+        return None if self.spec.exposure is None else self._columns(self.spec.exposure)
 
     @lazy
     def missingness(self) -> Missingness | None:

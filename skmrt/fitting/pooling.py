@@ -153,7 +153,7 @@ class Pooling:
         analysis, n_studies = self.analysis, len(self.analysis.all_studies)
         studies = [s for s in analysis.all_studies if weights[s]]
         terms = list(zip(weights[n_studies:], self.summary_terms(precision), strict=True))
-        penalty = sum(weight * term.H for weight, term in terms) if terms else None
+        penalty: Any = sum(weight * term.H for weight, term in terms) if terms else None
         pull = sum(weight * term.pull for weight, term in terms)
         unknown = self._unknown(studies, penalty)
         if unknown.size:  # held at 0, which changes no fitted effect on the rows in use

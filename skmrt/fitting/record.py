@@ -31,7 +31,7 @@ def record(analysis: Analysis, solution: Solution, description: Description) -> 
     curve = solution.curve and (solution.curve[0], solution.curve[1].take(order))
     result = Result(
         solution.estimate.take(order), target, description, solution.df, curve,
-        bias=shared and shared.bias,
+        bias=None if shared is None else shared.bias,
     )  # fmt: skip
     result.controls = _controls(analysis, solution, result.inference.df)
     result.information = solution.information

@@ -70,7 +70,7 @@ class Scorer:
             propensity=analysis.p_h.recipe,
             unknown_p_h=trial.unknown_p_h,
             tilts={s: tilt.recipe for s, tilt in (analysis.fitted("tilts") or {}).items()},
-            missingness=analysis.missingness and analysis.missingness.recipe,
+            missingness=None if analysis.missingness is None else analysis.missingness.recipe,
             size=size,
             controls=analysis.g.encoder,
         )
@@ -87,7 +87,7 @@ class Scorer:
             p_h = np.where(rows, fitted, p_h)
         if self.missingness is not None:
             seen = np.array([~trial.seen, trial.seen])
-            score -= _log_loss(trial, self.missingness(trial), seen, seen.any(axis=0))
+            score -= _log_loss(trial, self.missingness(trial), seen, np.ones_like(trial.seen))
         observed = np.array([trial.study != 0, trial.study == 0])
         for study, tilt in self.tilts.items():
             rows = trial.in_studies([0, study])

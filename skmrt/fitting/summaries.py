@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg
@@ -90,9 +91,7 @@ def _scaled_like_internal(
         return trial.mean(analysis.clusters.collect(function, [0]), trial.spans[0])
 
     risk = 1.0 if effect.scale == DIFFERENCE else mean(untreated)
-    totals = [
-        effect.n_rows * risk * mean(lambda rows, k=k: variances(rows, k)) for k in range(n_arms)
-    ]
+    totals = [effect.n_rows * risk * mean(partial(variances, k=k)) for k in range(n_arms)]
     if match.is_intercept.sum() == n_arms:
         H = precision * sum(totals) / np.diag(precision)[match.is_intercept].sum()
     else:  # no entry is Σu, so match the information per row

@@ -27,6 +27,7 @@ def classify(value: Any, n_rows: int) -> Numbers | Category:
     """Say whether an expression gave numbers or a category, with one value per row."""
     meta = getattr(value, "__formulaic_metadata__", None)
     value = getattr(value, "__wrapped__", value)
+    columns: dict[Any, Any]
     if isinstance(value, Category):
         columns = {None: value.values}
     elif isinstance(value, Mapping | pd.DataFrame):

@@ -30,7 +30,7 @@ def _products(terms: Terms, values: Mapping[str, Numbers], n_rows: int) -> Matri
         for product in itertools.product(*backwards):
             names.append(":".join(name for name, _ in product[::-1]) or INTERCEPT)
             term_of.append(str(term) if term.degree else INTERCEPT)
-            products.append([column for _, column in product[::-1]] or [np.float64(1)])
+            products.append([column for _, column in product[::-1]] or [np.ones(1)])
     matrix = np.empty((len(names), n_rows))
     for row, (first, *rest) in zip(matrix, products, strict=True):
         np.multiply(first, rest.pop() if rest else 1, out=row)

@@ -98,4 +98,4 @@ def has_tied_knots(state: dict[str, Any]) -> bool:
         return False
     at_ends = [np.count_nonzero(knots == end) for end in knots[[0, -1]]]
     inner = knots[(knots > knots[0]) & (knots < knots[-1])]
-    return at_ends[0] != at_ends[1] or len(set(inner)) < len(inner) or at_ends[0] > 4
+    return bool(at_ends[0] != at_ends[1] or len(set(inner)) < len(inner) or at_ends[0] > 4)

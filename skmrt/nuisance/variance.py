@@ -67,7 +67,7 @@ def _automatic(trial: Trial, shared: Encoder) -> Columns:
 
 @stored("log prediction")
 def _log_prediction(recipe: Recipe, low: float, trial: Trial) -> Array:
-    return np.log(np.vstack([np.full(len(trial.y), np.e), np.maximum(recipe(trial), low)]))
+    return np.vstack([np.ones(len(trial.y)), np.log(np.maximum(recipe(trial), low))])
 
 
 @stored("floored size")

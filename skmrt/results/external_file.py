@@ -34,7 +34,8 @@ def read_numbers(field: str, value: Any, shape: tuple[int, ...]) -> Array:
             "one entry, or one row and column, for each coefficient."
         )
     for entry in entries.flat:
-        if isinstance(entry, bool) or not isinstance(entry, Real) or not abs(entry) < 1e150:
+        is_number = isinstance(entry, Real) and not isinstance(entry, bool)
+        if not is_number or not abs(entry) < 1e150:
             raise ValueError(
                 f"{field} holds {entry!r:.40}, which is not a finite number. Correct it."
             )

@@ -119,7 +119,8 @@ def _expand(column: _Column, shared: Mapping[str, list[str]]) -> dict[_Column, f
         if level is None or level in shared[name][1:]:
             choices.append([([(name, level)], 1)])
         elif level in shared[name]:
-            choices.append([([], 1), *(([(name, other)], -1) for other in shared[name][1:])])
+            choices.append([([], 1)])
+            choices[-1] += [([(name, other)], -1) for other in shared[name][1:]]
         else:
             return {}
     return {
