@@ -138,7 +138,7 @@ def missing_outcomes(seed: Any, n: int = 60) -> Data:
 def three_arm_risk(
     seed: Any, n: int = 50, risk: float = 0.2, count: bool = False, bumpy: float = 0, days: int = 40
 ) -> Data:
-    """Draw log relative risks of 0.3 and −0.2 in two studies. `bumpy` bends the risk in w. R = 1."""
+    """Draw log relative risks of 0.3 and −0.2. `bumpy` bends the risk in w. R = 1."""
     rng, who = np.random.default_rng(seed), np.repeat(np.arange(2 * n), days)
     x, w = rng.uniform(-1, 1, (2, len(who)))
     a = rng.choice(3, len(who), p=[0.4, 0.3, 0.3])

@@ -103,7 +103,8 @@ class ParticipantKFold(BaseCrossValidator):
         keys, who = np.unique(studies.astype(np.int64) * (ids.max() + 1) + ids, return_inverse=True)
         if len(keys) < self.n_splits:
             raise ValueError(
-                f"n_splits={self.n_splits} is more than the {len(keys)} participants. Use fewer folds."
+                f"n_splits={self.n_splits} is more than the {len(keys)} participants. Use fewer "
+                "folds."
             )
         order = np.arange(len(keys))
         if self.shuffle:

@@ -142,9 +142,9 @@ def window(
     continues = who[1:] == who[:-1]
     if len(repeated := order[1:][continues & (steps == 0)]):
         raise ValueError(
-            f"{clock.label} is repeated within a participant in {count_rows(repeated)}, for example "
-            f"{listing(clock.values.iloc[repeated[:1]])}. Give each decision point its own time, "
-            "and pass `study` if ids are reused between studies."
+            f"{clock.label} is repeated within a participant in {count_rows(repeated)}, for "
+            f"example {listing(clock.values.iloc[repeated[:1]])}. Give each decision point its "
+            "own time, and pass `study` if ids are reused between studies."
         )
     is_gap = continues & (steps > _GAP * np.median(steps[continues] if continues.any() else 0))
 
@@ -167,7 +167,8 @@ def window(
     if short := len(order) - len(reached):
         warn(
             f"{short:,} windows are cut short by the end of the study, so they cover fewer than "
-            f"{length} decision points. To leave them out, mark those rows as unavailable in `fit`.",
+            f"{length} decision points. To leave them out, mark those rows as unavailable in "
+            "`fit`.",
             WindowWarning,
         )
     back = np.argsort(order)

@@ -48,7 +48,8 @@ def _draw(make_data: Callable[..., Any], seed: int) -> tuple[dict[str, Any], Any
     if not isinstance(data, Mapping) or not {"X", "y", "A", "coef"} <= set(data):
         raise TypeError(
             "make_data must return a dict of fit's arguments (X, y, A, and any of study, groups, "
-            "p_h, availability and sample_weight) with the true coefficients under 'coef', as make_mrt does."
+            "p_h, availability and sample_weight) with the true coefficients under 'coef', as "
+            "make_mrt does."
         )
     return {name: data[name] for name in _ARGUMENTS if data.get(name) is not None}, data["coef"]
 

@@ -116,12 +116,48 @@ class Stack:
         self.add(name, (self.a.shape[1] - 1) * f.shape[1], equation)
         return lambda theta: self.effects(f, theta[name])
 
-    def emee(self, name, g, f, p, p_h, rows):
-        def equation(theta):
-            alpha, beta = np.split(theta[name], [g.shape[1]])
-            error = self.y * np.exp(-self.a[:, 1] * (f @ beta)) - np.exp(g @ alpha)
-            x = np.hstack([g, (self.a - p(theta))[:, 1:] * f])
-            return x * (rows * self.weight(p, p_h, theta) * error)[:, None]
+    def as_untreated(self, effects):
+        return self.y * np.exp(-(self.a[:, 1:] * effects).sum(axis=1))
 
-        self.add(name, g.shape[1] + f.shape[1], equation)
-        return lambda theta: self.effects(f, theta[name])[:, 0]
+    def emee(self, name, g, f, p, p_h, rows):
+        """Add EMEE with row weights `rows`; return its log relative risks as a function."""
+
+        def equation(theta):
+            error = self.as_untreated(self.effects(f, theta[name]))
+            error = error - np.exp(g @ theta[name][: g.shape[1]])
+            x = np.hstack([g, kron((self.a - p(theta))[:, 1:], f)])
+            return x * (rows(theta) * self.weight(p, p_h, theta) * error)[:, None]
+
+        self.add(name, g.shape[1] + (self.a.shape[1] - 1) * f.shape[1], equation)
+        return lambda theta: self.effects(f, theta[name])
+
+    def gaps(self, name, f, p, gap, rows):
+        """Add ``rows σ² gap f``, where `gap` is a function of the parameters and of f'β."""
+
+        def equation(theta):
+            scaled = self.variance(p(theta), gap(theta, self.effects(f, theta[name])))
+            return kron(rows(theta)[:, None] * scaled, f)
+
+        self.add(name, (self.a.shape[1] - 1) * f.shape[1], equation)
+        return lambda theta: self.effects(f, theta[name])
+
+    def observed(self, z):
+        """Model which outcomes are observed; return O/π as a function."""
+        seen, self.y = 1.0 * np.isfinite(self.y), np.nan_to_num(self.y)
+        self.add("seen", z.shape[1], lambda t: z * (seen - softmax(z, t["seen"])[:, 1])[:, None])
+        return lambda theta: seen / softmax(z, theta["seen"])[:, 1]
+
+    def pseudo_outcomes(self, designs, p_h, observed=lambda theta: 1):
+        """Regress Y on each arm's design within that arm; return every Ỹ_k as a function."""
+        for k, z in enumerate(designs):
+
+            def equation(theta, k=k, z=z):
+                return z * (observed(theta) * self.a[:, k] * (self.y - z @ theta[f"m{k}"]))[:, None]
+
+            self.add(f"m{k}", z.shape[1], equation)
+
+        def pseudo(theta):
+            m = np.column_stack([z @ theta[f"m{k}"] for k, z in enumerate(designs)])
+            return m + np.c_[observed(theta)] * self.a * (self.y[:, None] - m) / p_h(theta)
+
+        return pseudo

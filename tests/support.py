@@ -21,6 +21,11 @@ POOLING = [AWCLS, PWCLS, *TILTING]
 ADDITIVE = [WCLS, *POOLING]
 METHODS = [*ADDITIVE, EMEE, PEMEE]
 COLUMNS = {"y": "y", "A": "a", "study": "study", "groups": "user_id", "p_h": "p_h"}
+# On the paper's design the default tilt is a wrong model, and in a tiny trial it can also cost
+# precision. Tests that are about something else let it say so.
+rough_tilt = pytest.mark.filterwarnings(
+    "ignore::skmrt.exceptions.TiltBiasWarning", "ignore::skmrt.exceptions.PrecisionWarning"
+)
 
 
 def unavailable(reason):

@@ -18,14 +18,18 @@ MODULES = [
     skmrt.datasets,
     skmrt.diagnostics,
     skmrt.exceptions,
+    skmrt.model_selection,
+    skmrt.planning,
     skmrt.plotting,
+    skmrt.preprocessing,
     skmrt.simulation,
 ]
 PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "inputs", "equations", "nuisance", "inference", "results", "fitting", "estimators",
-    "comparison", "datasets", "diagnostics", "simulation", "plotting",
+    "comparison", "datasets", "model_selection", "preprocessing", "planning", "diagnostics",
+    "simulation", "plotting",
 ]  # fmt: skip
 
 

@@ -51,7 +51,7 @@ def residuals(
     method = methods_of(estimator)[0]
     with Source(X, y, A, study, groups, p_h, availability, sample_weight) as source:
         analysis = method._analyse(source, all_studies=True)
-        tau, trial = method._pooling(analysis).final.tau, analysis.trial
+        tau, trial = method._pooling(analysis).solve().tau, analysis.trial
         used = trial.in_studies(tau.block.studies)
         fitted, residual = np.empty((2, len(trial.arms.labels) - 1, len(trial.y)))
         for rows in analysis.clusters.batches(analysis.all_studies):

@@ -168,7 +168,7 @@ class Borrowing(Method):
 
     def _shared_effect(self, analysis: Analysis) -> Pooled:
         """Fit τ = f_s'β_s on every source."""
-        return self._pooling(analysis).final
+        return self._pooling(analysis).solve()
 
     def _check(self, analysis: Analysis, solution: Solution) -> None:
         if (analysis.external or analysis.spec.external_effects) and solution.controls:

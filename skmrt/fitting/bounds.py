@@ -35,7 +35,8 @@ def read_bounds(value: Any, sources: Sequence[Any]) -> Array:
         if unknown := [name for name in given if name not in sources]:
             raise ValueError(
                 f"max_discrepancy names {listing(unknown)}, which is not an external study or "
-                f"summary.{suggestion(unknown[0], sources)} Give one bound for each of {listing(sources)}."
+                f"summary.{suggestion(unknown[0], sources)} Give one bound for each of "
+                f"{listing(sources)}."
             )
         if lacking := [name for name in sources if name not in given]:
             raise ValueError(

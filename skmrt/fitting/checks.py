@@ -25,7 +25,7 @@ _SCREENED_ROWS = 2000
 def weighting_test(fit: Pooled, df: float) -> TestResult:
     """Compare β_r with the one that the same λ gives without the variance model."""
     pooling, cov_type = fit.pooling, fit.pooling.analysis.spec.cov_type
-    plain = pooling.first if (fit.weights == 1).all() else pooling.fit(fit.weights)
+    plain = fit.first if (fit.weights == 1).all() else pooling.fit(fit.weights)
     weighted = fit.estimate
     with silenced():
         unweighted = plain.estimate

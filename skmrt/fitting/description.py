@@ -66,7 +66,8 @@ def _describe_borrowing(
         counts.append({"study": effect.name, "role": "summary", **sizes})
         if effect.cov is None:
             notes.append(
-                f"Assumes also that the coefficients of {effect.name!r} have the internal study's correlation."
+                f"Assumes also that the coefficients of {effect.name!r} have the internal study's "
+                "correlation."
             )
     if spec.max_discrepancy is not None:
         bounds = dict(zip(pooling.sources, pooling.bounds[1:], strict=True))

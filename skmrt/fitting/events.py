@@ -76,7 +76,7 @@ def require_events(analysis: Analysis, terms: Terms, studies: Sequence[int]) -> 
 
 
 def eventless_controls(analysis: Analysis, studies: Sequence[int]) -> Array | None:
-    """Find a direction of α that lowers the fitted risk in strata with no events, and nowhere else."""
+    """Find a direction of α that lowers the fitted risk only in strata with no events."""
     rows = analysis.trial.in_studies(studies)
     z, directions = analysis.controls(studies).design.columns[:, rows], []
     within = ["study"] if analysis.spec.controls_by_study else []

@@ -1,4 +1,4 @@
-"""H and M: what a study's rows tell about an effect, and how far a discrepancy there can move it."""
+"""H and M: what a study's rows tell about an effect, and how far a discrepancy can move it."""
 
 from collections.abc import Sequence
 

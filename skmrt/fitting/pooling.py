@@ -39,6 +39,12 @@ class Pooled:
     weights: Array  # λ of each study, the internal one first, and then of each summary
     precision: Array | None  # 1/(σ² v) of each row
     unknown: Array  # as columns, the directions of β_s that no source in use has
+    start: "Pooled | None"
+
+    @property
+    def first(self) -> "Pooled":
+        """The fit that this one was reached from, with every weight at 1."""
+        return self.start or self
 
     @property
     def phi(self) -> Array:
@@ -148,7 +154,9 @@ class Pooling:
         values, vectors = np.linalg.eigh(null.T @ penalty @ null)
         return null @ vectors[:, values < 1e-11 * np.abs(penalty).max()]
 
-    def fit(self, weights: Array, precision: Array | None = None) -> Pooled:
+    def fit(
+        self, weights: Array, precision: Array | None = None, start: Pooled | None = None
+    ) -> Pooled:
         """Solve the equation with these weights on the sources and on the rows."""
         analysis, n_studies = self.analysis, len(self.analysis.all_studies)
         studies = [s for s in analysis.all_studies if weights[s]]
@@ -166,12 +174,7 @@ class Pooling:
         is_even = precision is None and (weights[studies] == 1).all()
         weighting = Weighting(None if is_even else weight, penalty, pull)
         tau = self.regress(analysis, analysis.s_level, studies, weighting)
-        return Pooled(self, tau, weights, precision, unknown)
-
-    @lazy
-    def first(self) -> Pooled:
-        """The fit with every weight at 1."""
-        return self.fit(np.ones(len(self.bounds)))
+        return Pooled(self, tau, weights, precision, unknown, start)
 
     def _weighted_by_variance(self, fit: Pooled) -> Pooled:
         analysis = self.analysis
@@ -185,20 +188,19 @@ class Pooling:
 
         spread = np.sqrt(on_rows(lambda rows: total([1 / p for p in analysis.p_h(rows)])))
         inverse_variance = on_rows(lambda rows: total([1 / p for p in analysis.s_level.p(rows)]))
-        # A cross-fitted m does not change with the weights, so a second round would repeat the first.
+        # A cross-fitted m does not change with the weights, so one round is enough.
         for _ in range(2 if analysis.m is None else 1):
             size = np.abs(on_rows(fit.tau.error)) * spread
             self.variances.append(model.fit(size, next(iter(self.variances), None)))
-            fit = self.fit(fit.weights, inverse_variance / self.variances[-1].v)
+            fit = self.fit(fit.weights, inverse_variance / self.variances[-1].v, fit.first)
         return fit
 
-    @lazy
-    def final(self) -> Pooled:
-        """The fit with the variance model's weights, and the λ of the shortest intervals."""
-        spec, fit = self.analysis.spec, self.first
+    def solve(self) -> Pooled:
+        """Fit with the variance model's weights, and the λ of the shortest intervals."""
+        spec, fit = self.analysis.spec, self.fit(np.ones(len(self.bounds)))
         if spec.variance_model is not None:
             fit = self._weighted_by_variance(fit)
         if self.bounds.any():
             weights = fit.tradeoff.best_weights(fit.dispersion)
-            fit = fit if (weights == 1).all() else self.fit(weights, fit.precision)
+            fit = fit if (weights == 1).all() else self.fit(weights, fit.precision, fit.first)
         return fit

@@ -27,4 +27,4 @@ class Solution:
     @classmethod
     def pooled(cls, estimate: Estimate | Combination, shared: Pooled, **rest: Any) -> "Solution":
         """Build on an S-level fit. Its m is scored unweighted, since the score's rows are."""
-        return cls(estimate, shared.pooling.first.tau, shared, shared.tau, **rest)
+        return cls(estimate, shared.first.tau, shared, shared.tau, **rest)

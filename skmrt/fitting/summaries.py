@@ -108,7 +108,7 @@ def _scaled_like_internal(
 def match_summary(
     analysis: Analysis, effect: ExternalEffect, internal_phi: Callable[[], Array]
 ) -> Matched:
-    """Line a summary up with S. `internal_phi` gives the influence on θ of the internal rows alone."""
+    """Line a summary up with S. `internal_phi` gives the internal rows' own influence on θ."""
     fields, design, labels = effect._fields, analysis.f_s.design, analysis.trial.arms.labels
     _check_kind(analysis, effect, arms := list(map(str, labels)))
     require_portable(analysis.f_s.encoder)

@@ -50,14 +50,14 @@ class ProbabilityColumns:
         return read_probabilities(columns, trial.arms, trial.positions, self.argument)
 
     def require_function_of_moderators(self, p: Array, trial: Trial) -> None:
-        """Refuse probabilities that differ between rows with the same, or nearly the same, moderators."""
+        """Refuse probabilities that differ between rows with (nearly) the same moderators."""
         if np.ptp(p, axis=1).max() <= _TOLERANCE:
             return
         features = [trial.features.get(*item) for item in self.moderators.items()]
         keys = np.array([getattr(f, "codes", f) for f in features] or [np.zeros(p.shape[1])], float)
         _, first, group = np.unique(keys, axis=1, return_index=True, return_inverse=True)
         varies = np.abs(p - p[:, first[group.ravel()]]).max() > _TOLERANCE
-        # A continuous moderator has no ties. But a function of it changes little between neighbours.
+        # A continuous moderator has no ties. But neighbours differ little in a function of it.
         rows = first[:: -(-len(first) // _MOST_NEIGHBOURS)]
         if not varies and len(first) > p.shape[1] / 2 and len(rows) > 50 * 2 ** len(keys):
             points = keys[:, rows].T / np.where(keys.std(axis=1) > 0, keys.std(axis=1), 1)

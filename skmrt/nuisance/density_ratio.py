@@ -55,17 +55,18 @@ def _common_support(trial: Trial, study: int, terms: Terms, inherit: Encoder) ->
         label = trial.studies[study]
         if lacking := [levels[j] for j in np.flatnonzero(inside & ~outside)]:
             raise ValueError(
-                f"{name[0].upper()}{name[1:]} has the level {listing(lacking)} in the internal study but not "
-                f"in study {label!r}, so no weighting can make that study resemble the internal "
-                "one. Merge levels, remove the column from shared_moderators, or use PWCLS."
+                f"{name[0].upper()}{name[1:]} has the level {listing(lacking)} in the internal "
+                f"study but not in study {label!r}, so no weighting can make that study resemble "
+                "the internal one. Merge levels, remove the column from shared_moderators, or "
+                "use PWCLS."
             )
         if surplus := [levels[j] for j in np.flatnonzero(outside & ~inside)]:
             supported = inside[codes] if supported is None else supported & inside[codes]
             left = np.count_nonzero(supported[trial.spans[study]])
             warn(
-                f"{name[0].upper()}{name[1:]} has the level {listing(surplus)} in study {label!r} but not in "
-                "the internal study. That separates the studies, so the tilt gives those rows no "
-                f"weight, and its effective sample size is at most {left:,} rows.",
+                f"{name[0].upper()}{name[1:]} has the level {listing(surplus)} in study {label!r} "
+                "but not in the internal study. That separates the studies, so the tilt gives "
+                f"those rows no weight, and its effective sample size is at most {left:,} rows.",
                 OverlapWarning,
             )
     return supported

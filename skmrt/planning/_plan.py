@@ -212,7 +212,8 @@ class Plan:
         if outcome_sd is not None:
             if self.risk is not None:
                 raise ValueError(
-                    "outcome_sd is set, but `risk` already gives the outcome's variance. Leave it out."
+                    "outcome_sd is set, but `risk` already gives the outcome's variance. Leave "
+                    "it out."
                 )
             if check_number("outcome_sd", outcome_sd) <= 0:
                 raise ValueError(f"outcome_sd={outcome_sd!r} is not valid. Use a number above 0.")
@@ -230,8 +231,8 @@ class Plan:
             raise TypeError(f"external is a {type(external).__name__}. Pass one ExternalEffect.")
         if external.scale != (DIFFERENCE if self.risk is None else LOG_RELATIVE_RISK):
             raise ValueError(
-                f"external is on the scale {external.scale!r}, and the plan is not. A plan is for a "
-                "log relative risk where it has `risk`, and otherwise for a difference."
+                f"external is on the scale {external.scale!r}, and the plan is not. A plan is for "
+                "a log relative risk where it has `risk`, and otherwise for a difference."
             )
         borrowed = Borrowed.of(external, means, information / a.sum())
         if outcome_sd is None and self.risk is None:
@@ -364,13 +365,17 @@ class Plan:
             outcome = "The effect on the proximal outcome, in its standard deviations, is"
             method = "weighted and centred least squares (Liao et al. 2016)"
         else:
-            outcome = f"Without treatment, the outcome's probability is {words('risk')}. The log relative risk is"
+            outcome = (
+                f"Without treatment, the outcome's probability is {words('risk')}. The log "
+                "relative risk is"
+            )
             method = "the estimator of the marginal excursion effect (Cohn, Qian and Murphy 2023)"
         return textwrap.fill(
-            f"The trial runs for {_count(self.days, 'day')}, with {_count(self.per_day, 'decision point')} "
-            f"a day. The probability of being available is {words('availability')}. For an "
-            f"available participant, the probability of treatment is {words('p')}. {outcome} "
-            f"{words('effect')}. It is tested by an F test of {_count(k, 'effect coefficient')}, beside "
+            f"The trial runs for {_count(self.days, 'day')}, with "
+            f"{_count(self.per_day, 'decision point')} a day. The probability of being available "
+            f"is {words('availability')}. For an available participant, the probability of "
+            f"treatment is {words('p')}. {outcome} {words('effect')}. It is tested by an F test "
+            f"of {_count(k, 'effect coefficient')}, beside "
             f"{_count(self._n_coefficients - k, 'control coefficient')}, using {method}. The "
             "calculation assumes that the effect does not vary between participants.",
             96,

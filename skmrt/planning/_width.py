@@ -16,7 +16,7 @@ from skmrt.results.external import ExternalEffect
 
 
 def _expected_columns(effect: ExternalEffect, means: Any) -> tuple[Array, int]:
-    """Return the mean of each of the summary's columns in the new trial, and the intercept's place."""
+    """Return the means of the summary's columns in the new trial, and the intercept's place."""
     names, intercepts = list(effect.coef.index), np.flatnonzero(effect._is_intercept)
     if len(intercepts) != 1 or len(effect._fields["arms"] or "ab") != 2:
         raise ValueError(

@@ -39,7 +39,8 @@ def _by_name(argument: str, value: Any, names: Sequence[Any] | None = None) -> d
         raise ValueError(f"{argument} has a name more than once. Give each coefficient once.")
     if names is not None and set(found) != set(names):
         raise ValueError(
-            f"{argument} names {listing(found)}, but coef names {listing(names)}. Use the same names."
+            f"{argument} names {listing(found)}, but coef names {listing(names)}. Use the same "
+            "names."
         )
     return found
 
@@ -397,6 +398,7 @@ def read_effects(value: Any) -> tuple[ExternalEffect, ...]:
                 )
             if effect.name == earlier.name:
                 raise ValueError(
-                    f"external_effects has two summaries named {effect.name!r}. Give each its own name."
+                    f"external_effects has two summaries named {effect.name!r}. Give each its own "
+                    "name."
                 )
     return effects

@@ -58,7 +58,8 @@ def _pool(results: Sequence[Result]) -> Result:
     pooled.inference = inference = replace(inference, root=covariance_root(inference.root))
     pooled.curve = replace(
         pooled.curve, shape=LinearShape(inference.coef.reshape(len(pooled.curve.arms), -1)),
-        root=inference.root, df=inference.df, bias=inference.bias, imputations=inference.imputations,
+        root=inference.root, df=inference.df, bias=inference.bias,
+        imputations=inference.imputations,
     )  # fmt: skip
     pooled.components, pooled.studies, pooled.information = {}, {}, None
     controls = [r.controls for r in results if isinstance(r.controls, Inference)]
@@ -149,7 +150,8 @@ def pool_imputations(fitted_estimators: Sequence[Any]) -> PooledImputations:
             )
         if difference := _difference(models[0], model):
             raise ValueError(
-                f"Fits 0 and {j} of fitted_estimators differ in {difference}. Only estimates of one "
-                "target can be pooled: fit each imputation alike, with explicit knots and centres."
+                f"Fits 0 and {j} of fitted_estimators differ in {difference}. Only estimates of "
+                "one target can be pooled: fit each imputation alike, with explicit knots and "
+                "centres."
             )
     return PooledImputations(models)

@@ -31,7 +31,7 @@ class _Column(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """The studies share their effect where ``theirs @ b == ours @ β_s``. The rows are independent."""
+    """The studies share their effect where ``theirs @ b == ours @ β_s``. No row is redundant."""
 
     theirs: Array
     ours: Array

@@ -91,7 +91,7 @@ class Reporting:
         alpha : float, default=0.05
             The intervals have level ``1 - alpha``.
         alternative : {"two-sided", "greater", "less"}, default="two-sided"
-            "greater" tests against an effect above 0, with a lower limit alone; "less", the reverse.
+            "greater" looks for an effect above 0, with a lower limit alone; "less", the reverse.
 
         Returns
         -------
@@ -113,7 +113,7 @@ class Reporting:
         alpha : float, default=0.05
             The intervals have level ``1 - alpha``.
         alternative : {"two-sided", "greater", "less"}, default="two-sided"
-            "greater" tests against an effect above 0, with a lower limit alone; "less", the reverse.
+            "greater" looks for an effect above 0, with a lower limit alone; "less", the reverse.
 
         Returns
         -------
@@ -166,7 +166,7 @@ class Reporting:
         alpha : float, default=0.05
             The intervals have level ``1 - alpha``.
         alternative : {"two-sided", "greater", "less"}, default="two-sided"
-            "greater" tests against an effect above 0, with a lower limit alone; "less", the reverse.
+            "greater" looks for an effect above 0, with a lower limit alone; "less", the reverse.
 
         Returns
         -------

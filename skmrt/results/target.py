@@ -58,7 +58,7 @@ class Target:
         def spellings(term: Any) -> set[frozenset[str]]:
             written = [str(factor) if factor.expr != "1" else INTERCEPT for factor in term.factors]
             by_variable = [name for factor in term.factors for name in about[factor].variables]
-            return {_parts(":".join(written)), _parts(":".join(by_variable))}
+            return {_parts(":".join(names)) for names in (written, by_variable) if names}
 
         def find(name: str) -> list[bool]:
             return [_parts(name) in spellings(terms[term]) for term in encoder.term_of]
@@ -141,9 +141,9 @@ class Target:
         ]
         if len(inside[0] & inside[1]) <= min(map(len, inside)) / 2:
             return (
-                f"participants: they share one internal study, yet only {len(inside[0] & inside[1])} "
-                f"of its {len(inside[0])} and {len(inside[1])} ids in `groups` overlap, so the same "
-                "people would count as independent"
+                "participants: they share one internal study, yet only "
+                f"{len(inside[0] & inside[1])} of its {len(inside[0])} and {len(inside[1])} ids "
+                "in `groups` overlap, so the same people would count as independent"
             )
         place = {key: j for j, key in enumerate(theirs)}
         pairs = [(i, place[key]) for i, key in enumerate(ours) if key in place]

@@ -15,6 +15,7 @@ from tests.support import (
     fit,
     make,
     polynomial,
+    rough_tilt,
     small_trial,
 )
 
@@ -101,6 +102,7 @@ def test_overlap_with_categories_or_nothing_to_balance(df, shared, n_terms):
 
 
 @pytest.mark.parametrize("method", [PWCLS, PETWCLS, PEMEE])
+@rough_tilt
 def test_sensitivity_refits_on_shifted_outcomes(method):
     data = make_binary_mrt(100, 200, random_state=0)
     report, treated = (

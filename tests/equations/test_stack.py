@@ -3,13 +3,22 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import GammaRegressor, LogisticRegression
 from sklearn.naive_bayes import GaussianNB
 
 from skmrt import AWCLS, DRWCLS, EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS
 from skmrt.equations import clusters
 from tests.reference import Stack
-from tests.support import METHODS, arm_columns, assert_same, fit, make, polynomial, small_trial
+from tests.support import (
+    METHODS,
+    arm_columns,
+    assert_same,
+    fit,
+    make,
+    polynomial,
+    rough_tilt,
+    small_trial,
+)
 
 pytestmark = pytest.mark.parametrize("cov_type", ["sandwich", "jackknife"])
 FORMULAS = {"p_r": "x1", "p_s": "x1 + x2", "propensity_model": "x2 + x3"}
@@ -52,6 +61,7 @@ class Setting:
 
 
 @pytest.mark.parametrize("n_arms", [2, 3])
+@rough_tilt
 def test_wcls_projection_and_tilts(cov_type, n_arms):
     s = Setting(n_arms)
     tau, _ = s.shared()
@@ -138,18 +148,21 @@ def test_gamma_with_a_link_and_a_zero(cov_type, zeros, df):
     assert_allclose(model.gamma_[:, 3], stack.theta["smoker"], rtol=1e-8)
 
 
-def test_relative_risks(cov_type):
-    s = Setting(y="event")
+def project_risk(s, tau, untreated):
+    def gap(t, own):
+        return untreated(t)[:, None] * (np.exp(tau(t) - own) - 1)
+
+    s.stack.gaps("r", s.f_r, s.p_r, gap, s.internal)
+
+
+@rough_tilt
+@pytest.mark.parametrize("n_arms", [2, 3])
+def test_relative_risks(cov_type, n_arms):
+    s = Setting(n_arms, y="event")
     stack = s.stack
-    stack.emee("pooled", s.g, s.f_r, s.p_r, s.p_h, 1.0)
-    tau = stack.emee("s", s.g, s.f_s, s.p_s, s.p_h, 1.0)
-
-    def projection(t):
-        untreated = stack.weight(s.p_s, s.p_h, t) * stack.y * np.exp(-stack.a[:, 1] * tau(t))
-        gap = np.exp(tau(t) - s.f_r @ t["r"]) - 1
-        return s.f_r * (s.inside * s.p_r(t).prod(axis=1) * untreated * gap)[:, None]
-
-    stack.add("r", 2, projection)
+    stack.emee("pooled", s.g, s.f_r, s.p_r, s.p_h, s.everyone)
+    tau = stack.emee("s", s.g, s.f_s, s.p_s, s.p_h, s.everyone)
+    project_risk(s, tau, lambda t: stack.weight(s.p_s, s.p_h, t) * stack.as_untreated(tau(t)))
     check(stack, "r", cov_type, s.fit(PEMEE, cov_type=cov_type))
     pooled = make(
         EMEE, internal="internal", pooled=True, p_r="x1", propensity_model="x2 + x3",
@@ -163,26 +176,101 @@ def out_of_fold(model, frame, learners, predict):
     return np.choose(fold, [predict(learner) for learner in learners])
 
 
+def learned_pseudo_outcomes(s, model, **options):
+    X = s.frame[["x1", "x2", "x3"]]
+    designs = [
+        np.c_[s.g, out_of_fold(model, s.frame, learners, lambda m: m.predict(X))]
+        for learners in model.outcome_model_.values()
+    ]
+    return s.stack.pseudo_outcomes(designs, s.p_h, **options)
+
+
 @pytest.mark.parametrize("n_arms", [2, 3])
+def test_orthogonal_relative_risks(cov_type, n_arms):
+    s = Setting(n_arms, y="event")
+    model = s.fit(PEMEE, cov_type=cov_type, outcome_model=polynomial(2))
+    pseudo = learned_pseudo_outcomes(s, model)
+
+    def untreated(t, effects):
+        return np.c_[pseudo(t)[:, 0], pseudo(t)[:, 1:] * np.exp(-effects)]
+
+    def gap(t, effects):
+        return untreated(t, effects)[:, 1:] - pseudo(t)[:, :1]
+
+    tau = s.stack.gaps("s", s.f_s, s.p_s, gap, s.everyone)
+    project_risk(s, tau, lambda t: (s.p_s(t) * untreated(t, tau(t))).sum(axis=1))
+    check(s.stack, "r", cov_type, model)
+
+
+@rough_tilt
+@pytest.mark.parametrize("learner", [None, polynomial(2)])
+def test_missing_outcomes(cov_type, learner):
+    s = Setting()
+    hidden = np.random.default_rng(0).random(len(s.frame)) < 0.3 - 0.1 * s.frame["a"]
+    s.frame["y"] = s.frame["y"].mask(hidden)
+    s.stack.y = s.frame["y"].to_numpy()
+    observed = s.stack.observed(np.c_[s.g, *s.outside, s.frame["a"]])
+    model = s.fit(PWCLS, cov_type=cov_type, missing="weight", outcome_model=learner)
+    if learner is None:
+        tau, _ = s.stack.wcls("s", s.g, s.f_s, s.p_s, s.p_h, observed)
+    else:
+        each = learned_pseudo_outcomes(s, model, observed=observed)
+        tau = s.stack.project("s", s.f_s, s.p_s, lambda t: np.diff(each(t)), s.everyone)
+    s.stack.project("r", s.f_r, s.p_r, tau, s.internal)
+    check(s.stack, "r", cov_type, model)
+
+
+def test_a_recalibrated_propensity(cov_type, df):
+    frame = df[df["study"] == 1]
+    model = fit(make(WCLS, propensity_model=GaussianNB(), cov_type=cov_type), frame, p_h=None)
+    stack, X = Stack(frame), frame[["x1", "x2", "x3"]]
+    raw = out_of_fold(model, frame, model.propensity_model_, lambda m: m.predict_proba(X)[:, 1])
+    g, p = stack.design(*X), stack.probabilities("p", stack.design())
+    logit = np.log(np.maximum(raw, 0.01) / np.maximum(1 - raw, 0.01))
+    each = stack.pseudo_outcomes([g, g], stack.probabilities("p_h", np.c_[g, logit]))
+    stack.project("r", stack.design("x1"), p, lambda t: np.diff(each(t)), lambda t: g[:, 0])
+    check(stack, "r", cov_type, model)
+
+
+@rough_tilt
+@pytest.mark.parametrize("n_arms", [2, 3])
+def test_the_weights_of_a_bound_are_held_fixed(cov_type, n_arms):
+    s = Setting(n_arms)
+    model = s.fit(PWCLS, cov_type=cov_type, max_discrepancy={"external1": 3, "external2": 6})
+    assert 1 > model.borrowing_["external1"] > model.borrowing_["external2"] > 0
+    weights = s.inside + model.borrowing_.to_numpy() @ s.outside
+    tau, _ = s.stack.wcls("s", np.c_[s.g, *s.outside], s.f_s, s.p_s, s.p_h, lambda t: weights)
+    s.stack.project("r", s.f_r, s.p_r, tau, s.internal)
+    check(s.stack, "r", cov_type, model)
+
+
+def test_the_weights_of_a_variance_model_are_held_fixed(cov_type):
+    s = Setting()
+    stack, g, z = s.stack, np.c_[s.g, *s.outside], np.c_[s.f_s, *s.outside]
+    spread = np.sqrt((1 / s.p_h(stack.theta)).sum(axis=1))
+    weights = np.ones(len(g))
+    for name in ("first", "second"):
+        _, error = stack.wcls(name, g, s.f_s, s.p_s, s.p_h, lambda t, w=weights: w)
+        size = np.abs(error(stack.theta)) * spread
+        size = np.maximum(size, size.mean() / 1000)
+        fitted = GammaRegressor(alpha=0, solver="newton-cholesky", tol=1e-14).fit(z[:, 1:], size)
+        fitted = fitted.predict(z[:, 1:])
+        v = np.maximum(fitted, np.quantile(fitted, 0.01, method="inverted_cdf")) ** 2
+        weights = 1 / (s.p_s(stack.theta).prod(axis=1) * v)
+    tau, _ = stack.wcls("s", g, s.f_s, s.p_s, s.p_h, lambda t: weights)
+    stack.project("r", s.f_r, s.p_r, tau, s.internal)
+    check(stack, "r", cov_type, s.fit(PWCLS, cov_type=cov_type, variance_model="x1 + x2"))
+
+
+@pytest.mark.parametrize("n_arms", [2, 3])
+@rough_tilt
 def test_orthogonal_equations(cov_type, n_arms):
     s = Setting(n_arms)
-    stack, X = s.stack, s.frame[["x1", "x2", "x3"]]
-    model = s.fit(DRWCLS, cov_type=cov_type, outcome_model=polynomial(2))
-    designs = [
-        np.c_[s.g, out_of_fold(model, s.frame, model.outcome_model_[k], lambda m: m.predict(X))]
-        for k in range(n_arms)
-    ]
-    for k, z in enumerate(designs):
-        stack.add(
-            f"m{k}",
-            5,
-            lambda t, k=k, z=z: z * (stack.a[:, k] * (stack.y - z @ t[f"m{k}"]))[:, None],
-        )
+    stack, model = s.stack, s.fit(DRWCLS, cov_type=cov_type, outcome_model=polynomial(2))
+    each = learned_pseudo_outcomes(s, model)
 
     def pseudo(t):
-        m = np.column_stack([z @ t[f"m{k}"] for k, z in enumerate(designs)])
-        each = m + stack.a * (stack.y[:, None] - m) / s.p_h(t)
-        return each[:, 1:] - each[:, :1]
+        return each(t)[:, 1:] - each(t)[:, :1]
 
     tau = stack.project("s", s.f_s, s.p_s, pseudo, s.everyone)
     stack.project("internal", s.f_r, s.p_r, pseudo, s.internal)
@@ -221,6 +309,7 @@ def test_penalised_logistic_regression(cov_type, n_arms):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@rough_tilt
 def test_batches_do_not_matter(cov_type, method, df, monkeypatch):
     whole = fit(make(method, cov_type=cov_type), df)
     monkeypatch.setattr(clusters, "_BATCH_ROWS", 25)

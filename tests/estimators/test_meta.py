@@ -12,13 +12,14 @@ from skmrt.fitting import analysis
 from skmrt.inputs.source import Source
 from skmrt.nuisance import columns
 from tests.reference import Stack
-from tests.support import COLUMNS, assert_same, fit, make, polynomial
+from tests.support import COLUMNS, assert_same, fit, make, polynomial, rough_tilt
 
 
 def meta(*members, **parameters):
     return MetaEstimator([(f"m{j}", member) for j, member in enumerate(members)], **parameters)
 
 
+@rough_tilt
 def test_equals_the_papers_formula_on_one_stacked_system(df):
     stack, inside = Stack(df), df["study"].to_numpy(float)
     f_r, f_s, g = stack.design("x1"), stack.design("x1", "x2"), stack.design("x1", "x2", "x3")
@@ -62,6 +63,7 @@ def test_equal_members_give_that_estimate(df, pair, weights, cov_type):
 
 
 @pytest.mark.parametrize("weights", ["optimal", "kronecker", "equal"])
+@rough_tilt
 def test_pet_is_the_combination_of_its_parts(df, weights):
     parts = [make(WCLS), make(PWCLS), make(ETWCLS, include_internal=False)]
     model = fit(meta(*(part.set_params(p_r=0.4) for part in parts), weights=weights), df)
@@ -149,6 +151,7 @@ def test_nested_parameters_and_dropped_members(df):
     assert_same(fit(clone(model), df), fit(make(PWCLS, outcome_model=Ridge(3.0)), df))
 
 
+@rough_tilt
 def test_shared_work_is_done_once(df, monkeypatch):
     calls = []
 
@@ -160,7 +163,10 @@ def test_shared_work_is_done_once(df, monkeypatch):
         count(analysis, name)
     count(Source, "_build")
     count(columns, "encode")
-    members = [make(m, outcome_model=polynomial(2)) for m in (PWCLS, ETWCLS, DRWCLS, PETWCLS)]
+    members = [
+        make(m, outcome_model=polynomial(2), propensity_model="1")
+        for m in (PWCLS, ETWCLS, DRWCLS, PETWCLS)
+    ]
     model = meta(*members, weights="equal").fit(df, **COLUMNS | {"p_h": None})
     assert calls.count("encode") == 4  # the constant, R, S and the controls
     assert len(calls) - 4 == len(set(calls)) - 1 == 5

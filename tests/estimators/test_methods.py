@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from skmrt import AWCLS, DRWCLS, ETWCLS, PETWCLS, PWCLS, WCLS, MetaEstimator
 from skmrt.datasets import make_mrt
+from skmrt.exceptions import ConstantProbabilityWarning, TiltBiasWarning
 from tests.support import (
     ADDITIVE,
     METHODS,
@@ -19,6 +20,7 @@ from tests.support import (
     fit,
     make,
     polynomial,
+    rough_tilt,
     small_trial,
 )
 
@@ -105,7 +107,8 @@ class TestDoubleRobustness:
         models = {"shared_moderators": self.right, "density_ratio_model": self.wrong}
         dr = fit(make(DRWCLS, **models), frame)
         assert max(z_scores(m, self.truth).max() for m in (dr, dr.components_["external"])) < 3
-        assert z_scores(fit(make(ETWCLS, **models), frame), self.truth)[0] > 6
+        with pytest.warns(TiltBiasWarning):
+            assert z_scores(fit(make(ETWCLS, **models), frame), self.truth)[0] > 6
 
     def test_only_the_s_model_is_wrong(self, frame):
         dr = fit(make(DRWCLS, shared_moderators=self.wrong, density_ratio_model=self.right), frame)
@@ -147,11 +150,13 @@ def test_an_observational_study_beside_a_randomized_one(method):
     assert z_scores(confounded, data.coef)[0] > 6
 
 
+@rough_tilt
 def test_p_h_defaults_to_one_constant_per_study(df):
     share = df.groupby("study")["a"].transform("mean").to_numpy()
-    assert_allclose(
-        fit(PETWCLS, df, p_h=None).components_["projected"].coef_, fit(PWCLS, df, p_h=share).coef_
-    )
+    with pytest.warns(ConstantProbabilityWarning, match="propensity_model='1'"):
+        model = fit(PETWCLS, df, p_h=None)
+    assert_allclose(model.components_["projected"].coef_, fit(PWCLS, df, p_h=share).coef_)
+    assert_same(fit(make(PETWCLS, propensity_model="1"), df, p_h=None), model)
 
 
 def test_p_s_follows_p_r(df):
@@ -162,6 +167,7 @@ def test_p_s_follows_p_r(df):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@rough_tilt
 def test_a_fitted_estimator_keeps_participants_not_rows(method):
     def size(n_times):
         frame = make_mrt(15, 15, n_times=n_times, random_state=0).frame
@@ -173,6 +179,7 @@ def test_a_fitted_estimator_keeps_participants_not_rows(method):
     assert size(600) < 1.02 * size(30)
 
 
+@rough_tilt
 def test_the_rows_are_freed_without_the_garbage_collector():
     data = make_mrt(20, 20, n_times=2000, random_state=0)
     model = MetaEstimator([("a", make(AWCLS)), ("b", make(PETWCLS))]).fit(**data.arguments)

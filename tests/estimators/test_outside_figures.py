@@ -6,10 +6,15 @@ from numpy.testing import assert_allclose
 
 from skmrt import DRWCLS, EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS
 from skmrt.diagnostics import shared_effects_test
+from skmrt.exceptions import WindowWarning
+from skmrt.preprocessing import window
 from tests.support import TILT, fit, make
 
 STEPS = {"A": "send", "groups": "user", "p_h": 0.6, "availability": "available"}
 ONE_STUDY = {"controls": "log_steps30pre", "p_r": 0.6}
+P_ARMS = {"none": 0.4, "walking": 0.3, "antisedentary": 0.3}
+SUGGESTIONS = STEPS | {"A": "suggestion", "p_h": P_ARMS}
+THREE_ARMS = {"controls": "log_steps30pre", "p_r": P_ARMS, "reference": "none"}
 TWO_STUDIES = {
     "moderators": "day",
     "controls": "day + location + log_steps30pre",
@@ -109,9 +114,7 @@ def test_heartsteps_interval_and_p_value(heartsteps):
 
 
 def test_heartsteps_three_arms(heartsteps):
-    p = {"none": 0.4, "walking": 0.3, "antisedentary": 0.3}
-    model = WCLS(controls="log_steps30pre", p_r=p, reference="none")
-    model.fit(heartsteps, "log_steps30", **STEPS | {"A": "suggestion", "p_h": p})
+    model = WCLS(**THREE_ARMS).fit(heartsteps, "log_steps30", **SUGGESTIONS)
     check(model, [0.02914803, 0.21116196], [0.09000875, 0.08655710])
     assert model.df_ == 33
     assert list(model.coef_names_) == ["antisedentary:Intercept", "walking:Intercept"]
@@ -149,3 +152,55 @@ def test_heartsteps_shared_effects(heartsteps):
     model = PWCLS(**TWO_STUDIES, shared_moderators="day + location")
     test = shared_effects_test(model, heartsteps, "log_steps30", study="age_group", **STEPS)
     assert (test.statistic, test.df) == (pytest.approx(1.214725, abs=1e-6), 4)
+
+
+def check_both(model, arguments, coef, jackknife, sandwich):
+    check(model.fit(**arguments), coef, jackknife)
+    check(model.set_params(cov_type="sandwich").fit(**arguments), coef, sandwich)
+
+
+def test_heartsteps_controls(heartsteps):
+    table = WCLS(**ONE_STUDY).fit(heartsteps, "log_steps30", **STEPS).control_table()
+    expected = [[1.78314005, 0.12096103], [0.41359636, 0.03072446]]
+    assert_allclose(table[["estimate", "stderr"]], expected, atol=1e-6, rtol=0)
+    assert list(table.index) == ["Intercept", "log_steps30pre"]
+
+
+def test_heartsteps_a_column_as_p_r(heartsteps):
+    heartsteps["centre"] = np.where(heartsteps["slot"] <= 2, 0.5, 0.7)
+    model = WCLS("slot", **ONE_STUDY | {"p_r": "centre"}).fit(heartsteps, "log_steps30", **STEPS)
+    check(model, [0.13393600, -0.00402236], [0.15073246, 0.04956919])
+    assert model.df_ == 32
+
+
+def test_heartsteps_sample_weight(heartsteps):
+    given = {"X": heartsteps, "y": "log_steps30", "sample_weight": 1 + heartsteps["slot"], **STEPS}
+    check_both(WCLS(**ONE_STUDY), given, [0.12762586], [0.07543906], [0.07302134])
+
+
+def test_heartsteps_weighted_for_missing_outcomes(heartsteps):
+    model = WCLS(**ONE_STUDY, missing="weight", missingness_model="log_steps30pre + day")
+    given = {"X": heartsteps, "y": np.log(heartsteps["steps30"] + 0.5), **STEPS}
+    check_both(model, given, [0.13936444], [0.07051338], [0.06830112])
+
+
+@pytest.mark.parametrize(
+    ("per_decision", "figures"),
+    [(False, [0.00902007, 0.01665131, 0.01613967]), (True, [0.00788436, 0.01852622, 0.01797575])],
+)
+def test_heartsteps_windows(heartsteps, per_decision, figures):
+    options = {"time": "decision", "length": 3, "combine": "any", "per_decision": per_decision}
+    with pytest.warns(WindowWarning) as caught:
+        found = window(heartsteps, heartsteps["log_steps30"] > 0, **STEPS, **options)
+    assert "one of 4 gaps" in str(caught[0].message)
+    assert "74 windows are cut short" in str(caught[1].message)
+    given = {"X": heartsteps, "y": found["outcome"], "sample_weight": found["weight"], **STEPS}
+    check_both(EMEE(**ONE_STUDY), given, *np.c_[figures])
+
+
+def test_heartsteps_relative_risks_of_three_arms(heartsteps):
+    given = {"X": heartsteps, "y": heartsteps["log_steps30"] > 0, **SUGGESTIONS}
+    figures = [-0.00050012, 0.04098176], [0.02398990, 0.02193105], [0.02312735, 0.02123875]
+    check_both(EMEE(**THREE_ARMS), given, *figures)
+    model = PEMEE("1", "location", **THREE_ARMS, internal="under30").fit(**given, study="age_group")
+    check(model, [0.00113670, 0.03618573], [0.02522976, 0.02176058])

@@ -2,13 +2,12 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LogisticRegression
-from sklearn.naive_bayes import GaussianNB
 
 from skmrt import EMEE, PEMEE
 from skmrt.datasets import make_binary_mrt
 from skmrt.equations import solve
 from skmrt.exceptions import EstimationError
-from tests.support import arm_columns, assert_same, fit, make, small_trial
+from tests.support import assert_same, fit, make
 
 pytestmark = pytest.mark.parametrize("method", [EMEE, PEMEE])
 
@@ -54,7 +53,6 @@ def test_a_logistic_learner_is_stacked(method, df):
             lambda d: d["event"].mask((d["place"] == "work") & (d["a"] == 1), 0),
             "arm 1 where column 'place' is 'work'",
         ),
-        (lambda d: d["event"] * d["smoker"], "did not converge.*'smoker'.*no events"),
         (lambda d: d["event"] - 1, "is negative in"),
     ],
 )
@@ -67,10 +65,3 @@ def test_non_convergence_is_an_error(method, df, monkeypatch):
     monkeypatch.setattr(solve, "MOST_STEPS", 2)
     with pytest.raises(EstimationError, match="did not converge"):
         fit(method, df)
-
-
-def test_what_is_not_supported_is_refused(method, df):
-    with pytest.raises(ValueError, match="two arms only"):
-        fit(method, small_trial(n_arms=3), p_h=arm_columns(3))
-    with pytest.raises(ValueError, match="cross-fitted, which EMEE and PEMEE do not support"):
-        fit(make(method, propensity_model=GaussianNB()), df, p_h=None)

@@ -20,7 +20,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from skmrt import DRWCLS, EMEE, ETWCLS, PWCLS, WCLS, MetaEstimator
 from skmrt.datasets import make_mrt
 from skmrt.exceptions import LabelWarning
-from tests.support import METHODS, TILT, assert_same, columns_for, fit, make, polynomial
+from tests.support import METHODS, TILT, assert_same, columns_for, fit, make, polynomial, rough_tilt
 
 EVERY = [
     *(make(method) for method in METHODS),
@@ -111,6 +111,7 @@ def test_pipeline_and_cross_validate(df, model):
         ),
     ],
 )
+@rough_tilt
 def test_searches_find_the_true_model(search, model, grid):
     """The last candidate is the true one."""
     data = make_mrt(150, 150, random_state=0)
@@ -144,6 +145,8 @@ def test_clone_pickle_and_repr(df, model):
         model.set_params(outcome_model=polynomial(2), propensity_model=LogisticRegression())
     if "density_ratio_model" in model.get_params():
         model.set_params(density_ratio_model=GaussianNB())
+    if isinstance(model, MetaEstimator):
+        model.set_params(**{f"{name}__propensity_model": "x1" for name, _ in model.estimators})
     y = columns_for(model)["y"]
     restored = pickle.loads(pickle.dumps(fit(model, df, p_h=None)))
     assert str(restored.summary()) == str(model.summary())

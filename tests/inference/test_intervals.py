@@ -9,7 +9,7 @@ from scipy import stats
 from skmrt import DRWCLS, PEMEE, PETWCLS, PWCLS, WCLS, compare
 from skmrt.inference.curve import sup_t_quantile
 from skmrt.inference.degrees import satterthwaite_df
-from tests.support import METHODS, arm_columns, fit, make, small_trial
+from tests.support import METHODS, arm_columns, fit, make, rough_tilt, small_trial
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -23,6 +23,7 @@ def test_a_contrast_equals_a_refit_with_the_moderator_recoded(df, method):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("cov_type", ["sandwich", "jackknife"])
 @pytest.mark.parametrize("alpha", [0.05, 0.2])
+@rough_tilt
 def test_every_output_follows_cov_type_and_alpha(df, method, cov_type, alpha):
     model = fit(make(method, cov_type=cov_type), df)
     phi = model.influence_.to_numpy()

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from skmrt import PETWCLS, PWCLS, WCLS
 from skmrt.datasets import make_mrt
-from tests.support import METHODS, assert_same, fit, make, polynomial, small_trial
+from tests.support import METHODS, assert_same, fit, make, polynomial, rough_tilt, small_trial
 
 
 def pet(**parameters):
@@ -114,6 +114,7 @@ def test_study_labels_of_any_type(df, labels):
 
 
 @pytest.mark.parametrize("coding", [(False, True), (0.0, 1.0), ("No", " yes "), ("0", "1")])
+@rough_tilt
 def test_anything_goes_on_unavailable_rows(df, model, coding):
     off = (np.arange(len(df)) % 5 == 0) | (df["user_id"] == 2)
     other = df.assign(on=np.where(off, *coding), p_h=df["p_h"].mask(off, 0))
@@ -170,6 +171,7 @@ def test_probabilities_by_arm_as_a_mapping_frame_or_array():
         assert_same(fit(pet(), frame, p_h=p_h), expected)
 
 
+@rough_tilt
 def test_long_participants_take_memory_in_proportion_to_their_rows():
     data = make_mrt(5, 5, n_times=20_000, random_state=0)
     tracemalloc.start()

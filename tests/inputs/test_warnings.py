@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from skmrt import ETWCLS, PWCLS, WCLS, exceptions
-from tests.support import ADDITIVE, assert_same, fit, make, small_trial
+from tests.support import ADDITIVE, assert_same, fit, make, rough_tilt, small_trial
 
 
 def test_treated_while_unavailable(df):
@@ -41,13 +41,18 @@ def test_missingness_that_differs_by_arm(df):
 
 
 @pytest.mark.parametrize("method", ADDITIVE)
+@rough_tilt
 def test_every_default_runs_and_warns_of_missing_groups(df, method):
-    with pytest.warns(exceptions.MissingGroupsWarning, match="its own participant"):
+    with (
+        pytest.warns(exceptions.ConstantProbabilityWarning),
+        pytest.warns(exceptions.MissingGroupsWarning, match="its own participant"),
+    ):
         model = method().fit(df[["x1", "x2"]], df["y"], df["a"], df["study"])
     assert len(model.influence_) == (df["study"].sum() if method is WCLS else len(df))
 
 
 @pytest.mark.parametrize("shift", [15, 1000])
+@rough_tilt
 def test_poor_overlap_and_separation(df, shift):
     df["x2"] += shift * df["study"]
     with pytest.warns(exceptions.OverlapWarning, match=r"effective sample size is [\d.]+ of"):
@@ -73,6 +78,7 @@ def test_no_degrees_of_freedom_left():
         assert fit(WCLS, small_trial(5, 5)).df_ == 1
 
 
+@rough_tilt
 def test_a_tilted_study_with_too_few_participants():
     with pytest.warns(exceptions.FewParticipantsWarning, match="only 2 participants in study 0"):
         fit(ETWCLS, small_trial(20, 2))

@@ -26,7 +26,16 @@ from skmrt import DRWCLS, ETWCLS, PETWCLS, PWCLS, WCLS
 from skmrt.datasets import make_mrt
 from skmrt.exceptions import BoundedProbabilityWarning, EstimationError
 from skmrt.nuisance.classifier import is_stacked
-from tests.support import ADDITIVE, arm_columns, assert_same, fit, make, polynomial, small_trial
+from tests.support import (
+    ADDITIVE,
+    arm_columns,
+    assert_same,
+    fit,
+    make,
+    polynomial,
+    rough_tilt,
+    small_trial,
+)
 
 
 class Witness(BaseEstimator):
@@ -134,13 +143,21 @@ def test_other_logistic_models_are_cross_fitted(learner):
 
 
 @pytest.mark.filterwarnings("ignore::skmrt.exceptions.OverlapWarning")
-@pytest.mark.parametrize("argument", ["propensity_model", "density_ratio_model"])
-def test_extreme_probabilities_are_bounded_and_counted(df, argument):
-    rows = len(df) if argument == "propensity_model" else (df["study"] == 0).sum()
-    with pytest.warns(BoundedProbabilityWarning, match=f"{argument}.* on {rows} rows"):
-        model = fit(
-            make(DRWCLS, **{argument: DecisionTreeClassifier(random_state=0)}), df, p_h=None
-        )
+@rough_tilt
+def test_extreme_odds_are_bounded_and_counted(df):
+    tree, rows = DecisionTreeClassifier(random_state=0), (df["study"] == 0).sum()
+    with pytest.warns(BoundedProbabilityWarning, match=f"density_ratio_model.* on {rows} rows"):
+        model = fit(make(DRWCLS, density_ratio_model=tree), df)
+    assert np.isfinite(model.stderr_).all()
+
+
+@pytest.mark.filterwarnings("ignore::skmrt.exceptions.BalanceWarning")
+def test_extreme_probabilities_are_bounded_and_counted(df):
+    df["a"] = np.random.default_rng(0).binomial(1, 1 / (1 + np.exp(-4 * df["x1"])))
+    p = LogisticRegression(C=1e300, tol=1e-10).fit(df[["x1"]], df["a"]).predict_proba(df[["x1"]])
+    rows = (p.min(axis=1) < 0.01).sum()
+    with pytest.warns(BoundedProbabilityWarning, match=f"propensity_model.* on {rows} rows"):
+        model = fit(make(WCLS, propensity_model="x1"), df, p_h=None, study=None)
     assert np.isfinite(model.stderr_).all()
 
 

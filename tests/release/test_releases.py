@@ -18,7 +18,12 @@ from tests.support import ROOT, unavailable
 
 RELEASES = ["4dd9e3d"]
 # Analyses whose released figures were wrong, by release, with the reason.
-CORRECTED = {}
+CORRECTED = {
+    "4dd9e3d": {
+        "three studies, tilted": "a weight matrix for each external study biased the combination",
+        "cross-fitted p_h": "a learner's miscalibration went into the estimate",
+    },
+}
 ANALYSES = list(program.analyses())
 
 pytestmark = pytest.mark.filterwarnings("ignore::skmrt.exceptions.SkmrtWarning")
