@@ -119,9 +119,9 @@ def few_external(seed: Any, n: int) -> Data:
     return trial(seed, 0.24, {"n": 40, "home": 0.7, **both}, {"n": n, "days": 100, **both})
 
 
-def curved_and_noisy(seed: Any) -> Data:
+def curved_and_noisy(seed: Any, n: int = 40) -> Data:
     """Let the effect and the noise both grow with x², which S = x misses. R = 1."""
-    data = trial(seed, 0.3, *[{"n": 40, "effect": lambda d: 0.3 * d.x**2, "noise": 0.3}] * 2)
+    data = trial(seed, 0.3, *[{"n": n, "effect": lambda d: 0.3 * d.x**2, "noise": 0.3}] * 2)
     d, rng = data["X"], np.random.default_rng([seed, 1])
     d["y"] += 1.5 * d.x**2 * rng.normal(size=len(d))
     return data

@@ -7,8 +7,6 @@ learners, boosting, designs, risks, tests and bands.
 """
 
 import argparse
-import warnings
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,8 +14,7 @@ import numpy as np
 import pandas as pd
 from _calibration_borrowing import bounds, plans, summaries, variances
 from _calibration_guards import arms, missing, precision, probabilities, tilts
-from _report import OWN, SEED, SHARED, TILTED, parser, run, show
-from joblib import Parallel, delayed
+from _report import OWN, SHARED, TILTED, parser, repeat, run, show
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LinearRegression
@@ -28,9 +25,8 @@ from sklearn.tree import DecisionTreeRegressor
 from skmrt import AWCLS, DRWCLS, EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS
 from skmrt.datasets import make_binary_mrt, make_mrt
 from skmrt.diagnostics import shared_effects_test
-from skmrt.exceptions import SkmrtWarning
 
-COLUMNS = ["bias", "bias_mcse", "rmse", "coverage", "coverage_mcse", "width", "n_failed"]
+COLUMNS = ["bias", "bias_mcse", "rmse", "coverage", "coverage_mcse", "width", "warned", "n_failed"]
 CUBIC = make_pipeline(PolynomialFeatures(3), LinearRegression())
 
 
@@ -39,12 +35,6 @@ def pooling(**parameters: Any) -> dict[str, Any]:
     models = {method.__name__: method(**SHARED) for method in (AWCLS, PWCLS)}
     models |= {method.__name__: method(**TILTED) for method in (ETWCLS, DRWCLS, PETWCLS)}
     return {name: model.set_params(**parameters) for name, model in models.items()}
-
-
-def percent(trial: Callable[[Any], Any], options: argparse.Namespace) -> Any:
-    """Return how often each of a function's findings holds over simulated trials."""
-    seeds = np.random.SeedSequence(SEED).spawn(options.replications)
-    return 100 * np.mean(Parallel(options.jobs)(map(delayed(trial), seeds)), axis=0)
 
 
 def learners(options: argparse.Namespace) -> None:
@@ -106,7 +96,7 @@ def tests(options: argparse.Namespace) -> None:
     """Measure the size and power of the test of shared effects."""
     rates = {
         f"{size} + {size}": {
-            s: percent(partial(rejects, size, s), options) for s in (0, 2.5, 5, 10, 20)
+            s: 100 * repeat(partial(rejects, size, s), options).mean() for s in (0, 2.5, 5, 10, 20)
         }
         for size in (25, 400)
     }
@@ -117,9 +107,8 @@ def covers(models: dict[str, Any], size: int, seed: Any) -> list[bool]:
     """Tell whether each model's simultaneous band holds the whole true curve."""
     data, x1 = make_mrt(size, size, random_state=seed), np.linspace(-2, 2, 41)
     truth = data.coef[0] + data.coef[1] * x1
-    with warnings.catch_warnings(action="ignore", category=SkmrtWarning):
-        fits = [model.fit(**data.arguments) for model in models.values()]
-        found = [model.predict_interval({"x1": x1}, simultaneous=True) for model in fits]
+    fits = [model.fit(**data.arguments) for model in models.values()]
+    found = [model.predict_interval({"x1": x1}, simultaneous=True) for model in fits]
     return [((band["lower"] <= truth) & (truth <= band["upper"])).all() for band in found]
 
 
@@ -131,7 +120,10 @@ def bands(options: argparse.Namespace) -> None:
         "PWCLS, spline": PWCLS(**SHARED | {"moderators": "bs(x1, df=4)"}),
         "PETWCLS": PETWCLS(**TILTED),
     }
-    rates = {f"{n} + {n}": percent(partial(covers, models, n), options) for n in (25, 100)}
+    rates = {
+        f"{n} + {n}": 100 * repeat(partial(covers, models, n), options).mean(axis=0)
+        for n in (25, 100)
+    }
     show("Simultaneous 95% bands: % that cover the whole curve", pd.DataFrame(rates, list(models)))
 
 

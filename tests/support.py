@@ -10,6 +10,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
+from examples._scenarios import arguments
 from skmrt import AWCLS, DRWCLS, EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS
 from skmrt.datasets import make_mrt
 
@@ -74,3 +75,13 @@ def assert_same(first, second, rtol=1e-8):
     assert_allclose(first.coef_, second.coef_, rtol=rtol)
     assert_allclose(first.stderr_, second.stderr_, rtol=rtol)
     assert_allclose(first.df_, second.df_, rtol=rtol)
+
+
+def assert_recovers(model, truth, within=3):
+    assert (np.abs(model.coef_ - truth) < within * model.stderr_).all()
+
+
+def without_study(data, study):
+    """Split a scenario into fit's arguments for the other studies, and for that one alone."""
+    given, theirs = arguments(data), data["X"]["study"] == study
+    return given | {"X": data["X"][~theirs]}, given | {"X": data["X"][theirs], "study": None}

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 from matplotlib import pyplot, rc_context
 from numpy.testing import assert_allclose
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from skmrt import PEMEE, PETWCLS, PWCLS, WCLS, diagnostics, plotting
 from tests.support import COLUMNS, arm_columns, fit, make, small_trial
@@ -99,3 +101,18 @@ def test_without_matplotlib_the_error_names_the_extra(df, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"skmrt\[plot\]"):
         plotting.plot_forest(fit(PWCLS, df))
+
+
+def test_a_pipeline_is_drawn_on_the_axis_of_its_input(df):
+    X, given = df[["x1", "x2"]], {"A": df["a"], "groups": df["user_id"], "p_h": df["p_h"]}
+    pipeline = make_pipeline(StandardScaler().set_output(transform="pandas"), WCLS("x1"))
+    pipeline.fit(X, df["y"], **{f"wcls__{name}": value for name, value in given.items()})
+    drawn = plotting.plot_effect(pipeline, "x1").lines[0].get_xydata()
+    plain = plotting.plot_effect(WCLS("x1").fit(X, df["y"], **given), "x1").lines[0].get_xydata()
+    np.testing.assert_allclose(drawn, plain)
+
+
+def test_close_numbers_have_their_own_legend_entries(df):
+    model = fit(WCLS("x1 + year", controls="1"), df.assign(year=2015 + df.index % 3))
+    legend = plotting.plot_effect(model, "x1", by="year").get_legend()
+    assert [text.get_text()[-4:] for text in legend.get_texts()] == ["2015", "2016", "2017"]

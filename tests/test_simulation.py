@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn import config_context
+from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.tree import ExtraTreeRegressor
 
@@ -117,3 +118,9 @@ def test_a_simulation_and_a_search_on_a_dask_cluster():
     assert len(stream.data) >= 2
     pd.testing.assert_frame_equal(table, run(), check_exact=True)
     assert_allclose(scores, search(None))
+
+
+def test_a_seed_also_fixes_a_shuffling_splitter():
+    models = {"a": WCLS("x1", outcome_model=LinearRegression(), cv=GroupKFold(3, shuffle=True))}
+    first, second = (evaluate(models, partial(make_mrt, 20, 0), 3, random_state=0) for _ in "12")
+    assert first.equals(second)

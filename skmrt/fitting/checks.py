@@ -54,6 +54,8 @@ def _may_have_lost(analysis: Analysis, phi: Array) -> bool:
     f, y, received = analysis.f_r.design.columns[:, rows], trial.y[rows], trial.received[:, rows]
     x = np.vstack([analysis.g.design.columns[:, rows], *(a * f for a in received[1:])])
     error = y - np.linalg.lstsq(x @ x.T, x @ y, rcond=1e-10)[0] @ x
+    if np.abs(error).max() < 1e-9 * np.abs(y).max():  # both standard errors are rounding
+        return False
     if analysis.spec.scale != DIFFERENCE:
         error /= y.mean() or 1
     shares = np.maximum(received.mean(axis=1), 1 / len(rows))

@@ -103,6 +103,7 @@ class TestDoubleRobustness:
     truth = (0.8**2 + 0.5**2, 1)
     right, wrong = "x1 + x2 + I(x2**2)", "x1 + x2"
 
+    @rough_tilt
     def test_only_the_tilt_is_wrong(self, frame):
         models = {"shared_moderators": self.right, "density_ratio_model": self.wrong}
         dr = fit(make(DRWCLS, **models), frame)

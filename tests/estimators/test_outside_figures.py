@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from skmrt import DRWCLS, EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS
 from skmrt.diagnostics import shared_effects_test
-from skmrt.exceptions import WindowWarning
+from skmrt.exceptions import ProbabilityWarning, WindowWarning
 from skmrt.preprocessing import window
 from tests.support import TILT, fit, make
 
@@ -202,5 +202,7 @@ def test_heartsteps_relative_risks_of_three_arms(heartsteps):
     given = {"X": heartsteps, "y": heartsteps["log_steps30"] > 0, **SUGGESTIONS}
     figures = [-0.00050012, 0.04098176], [0.02398990, 0.02193105], [0.02312735, 0.02123875]
     check_both(EMEE(**THREE_ARMS), given, *figures)
-    model = PEMEE("1", "location", **THREE_ARMS, internal="under30").fit(**given, study="age_group")
+    model = PEMEE("1", "location", **THREE_ARMS, internal="under30")
+    with pytest.warns(ProbabilityWarning, match="30plus"):  # its arms' shares are off the design's
+        model.fit(**given, study="age_group")
     check(model, [0.00113670, 0.03618573], [0.02522976, 0.02176058])

@@ -1,0 +1,167 @@
+"""Weights, missing outcomes, tests by term, one-sided tests, offsets and sites."""
+
+import numpy as np
+import pytest
+import sklearn
+from numpy.testing import assert_allclose
+from scipy import stats
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.tree import DecisionTreeClassifier
+
+from examples._scenarios import COMMON, arguments, missing_outcomes
+from skmrt import EMEE, PEMEE, PWCLS, WCLS, MetaEstimator
+from skmrt.exceptions import BoundedProbabilityWarning, MissingDataWarning
+from tests.support import (
+    ADDITIVE,
+    COLUMNS,
+    METHODS,
+    arm_columns,
+    assert_recovers,
+    assert_same,
+    fit,
+    make,
+    rough_tilt,
+    small_trial,
+)
+
+WEIGHTED = [
+    *(make(method) for method in METHODS),
+    make(PWCLS, moderators="center(x1)", propensity_model="x1", p_r="center(x1)"),
+    make(PWCLS, max_discrepancy=2, variance_model="auto"),
+    make(PEMEE, max_discrepancy=0.1),
+    make(PWCLS, missing="weight"),
+    MetaEstimator([("own", make(WCLS)), ("pooled", make(PWCLS))]),
+]
+
+
+@pytest.mark.filterwarnings("ignore::skmrt.exceptions.SkmrtWarning")
+@pytest.mark.parametrize("model", WEIGHTED, ids=lambda model: type(model).__name__)
+def test_whole_weights_are_repeated_rows_and_their_scale_is_free(df, model):
+    df["n"] = np.random.default_rng(0).integers(0, 4, len(df))
+    if getattr(model, "missing", None) == "weight":
+        df.loc[::5, "y"] = np.nan
+    given = {"p_h": None} if getattr(model, "propensity_model", None) else {}
+    weighted = fit(sklearn.clone(model), df, sample_weight="n", **given)
+    assert_same(weighted, fit(sklearn.clone(model), df.loc[df.index.repeat(df.n)], **given), 1e-5)
+    assert_same(weighted, fit(sklearn.clone(model), df, sample_weight=df.n / 700, **given), 1e-5)
+
+
+def test_score_and_learners_take_the_weights(df):
+    df["n"] = np.random.default_rng(0).integers(1, 4, len(df))
+    repeated = df.loc[df.index.repeat(df.n)]
+    learner = make_pipeline(StandardScaler(), LinearRegression())
+    weighted = fit(make(PWCLS, outcome_model=learner), df, sample_weight="n")
+    plain = fit(make(PWCLS, outcome_model=learner), repeated)
+    assert_same(weighted, plain)
+    assert_allclose(weighted.score(df, "y"), plain.score(repeated, "y"))
+    routed = {name: df[column] for name, column in COLUMNS.items()}
+    with sklearn.config_context(enable_metadata_routing=True):
+        search = GridSearchCV(make_pipeline(weighted), {}, cv=GroupKFold(2), error_score="raise")
+        search.fit(df[["x1", "x2", "x3"]], **routed, sample_weight=df["n"])
+    assert_same(search.best_estimator_[-1], plain)
+
+
+@pytest.mark.parametrize(("value", "cause"), [(-1, "negative"), (np.nan, "missing"), (0, "0|zero")])
+def test_bad_weights(df, value, cause):
+    with pytest.raises(ValueError, match=f"sample_weight.*({cause})"):
+        fit(WCLS, df, sample_weight=np.full(len(df), value))
+
+
+def test_sites_as_groups_each_counted_once(df):
+    """With a weight of one over its size, a site's rows may be repeated to no effect."""
+    df["site"] = df["user_id"] % 10
+    fits = [
+        fit(
+            WCLS,
+            d,
+            groups="site",
+            sample_weight=1 / d.groupby(["study", "site"]).y.transform("size"),
+        )
+        for d in (df, df.loc[df.index.repeat(1 + (df["site"] == 0))].reset_index())
+    ]
+    assert_same(*fits)
+    assert len(fits[0].influence_) == 10
+
+
+@pytest.mark.filterwarnings("ignore::skmrt.exceptions.BoundedProbabilityWarning")
+@pytest.mark.parametrize("method", ADDITIVE)
+@pytest.mark.parametrize("learner", [None, LinearRegression()])
+def test_weighting_mends_what_dropping_biases(method, learner):
+    given = arguments(missing_outcomes(0, n=600))
+    shared = {} if method is WCLS else {"shared_moderators": "w"}
+    model = method(**shared, **COMMON, outcome_model=learner, missing="weight")
+    assert_recovers(model.fit(**given), 0.2)
+    with pytest.warns(MissingDataWarning):
+        assert WCLS(**COMMON, missing="drop").fit(**given).conf_int()["lower"].item() > 0.2
+
+
+@rough_tilt
+@pytest.mark.parametrize("method", METHODS)
+def test_weighting_changes_nothing_where_nothing_is_missing(df, method):
+    assert_same(fit(make(method, missing="weight"), df), fit(method, df))
+
+
+def test_limits_of_weighting(df):
+    df.loc[::4, "y"] = np.nan
+    tree = DecisionTreeClassifier(random_state=0)
+    assert (
+        len(fit(make(WCLS, missing="weight", missingness_model=tree), df).missingness_model_) == 5
+    )
+    with pytest.warns(BoundedProbabilityWarning):
+        hidden = df.assign(y=df["y"].fillna(0).where(df["x1"] + df["x3"] / 9 < 0))
+        fit(make(WCLS, missing="weight", missingness_model="x1"), hidden)
+    with pytest.raises(ValueError, match="'x2'.*missing"):
+        fit(make(WCLS, missing="weight"), df.assign(x2=df["y"].shift()))
+    with pytest.raises(ValueError, match="missingness_model.*missing='weight'"):
+        fit(make(WCLS, missing="drop", missingness_model="x1"), df)
+
+
+def test_one_sided_tests(df):
+    model = fit(WCLS, df)
+    t = model.coef_ / model.stderr_
+    greater, less = (model.summary(alternative=side).table for side in ("greater", "less"))
+    assert_allclose(greater["pvalue"], stats.t.sf(t, model.df_))
+    assert_allclose(less["pvalue"], stats.t.cdf(t, model.df_))
+    assert_allclose(np.column_stack([greater["lower"], less["upper"]]), model.conf_int(0.1))
+    assert np.isposinf(model.contrast("x1", alternative="greater")["upper"]).all()
+    with pytest.raises(ValueError, match="alternative"):
+        model.conf_int(alternative="one-sided")
+
+
+@pytest.mark.parametrize(
+    ("term", "pattern"),
+    [("place", r"^\d:place"), ("x1:place", "x1:place"), ("place:x1", "x1:place"),
+     ("bs(x2, df=3)", "bs"), ("x2", "bs"), ("x1", "x1$")],
+)  # fmt: skip
+def test_a_term_is_all_its_columns_in_every_arm(term, pattern):
+    model = WCLS("x1*place + bs(x2, df=3)", controls="1")
+    fit(model, small_trial(80, 0, n_arms=3), p_h=arm_columns(3))
+    chosen = model.summary().table.index.str.contains(pattern)
+    found, expected = model.wald_test(term), model.wald_test(np.eye(len(chosen))[chosen])
+    assert found.df == chosen.sum()
+    assert_allclose(found.pvalue, expected.pvalue)
+
+
+def test_probabilities_that_are_no_function_of_the_moderators(df):
+    df["q"] = np.where(df["smoker"], 0.4, 0.6)
+    assert fit(WCLS("smoker", controls="x3", p_r="q"), df).coef_.shape == (2,)
+    with pytest.raises(ValueError, match="p_r.*moderators"):
+        fit(WCLS("place", controls="x3", p_r="q"), df)
+
+
+def test_an_offset_is_a_rate_weighted_by_its_exposure(df):
+    df["hours"] = np.random.default_rng(0).uniform(1, 9, len(df))
+    df["event"] = np.random.default_rng(1).poisson(df["hours"] * np.exp(0.3 * df["a"]))
+    model = fit(EMEE("x1", controls="x3 + offset(log(hours))", p_r=0.5), df)
+    rate = {"y": df["event"] / df["hours"], "sample_weight": "hours"}
+    assert_same(model, fit(EMEE("x1", controls="x3", p_r=0.5), df, **rate))
+    with pytest.raises(ValueError, match="offset"):
+        fit(WCLS(controls="offset(hours)"), df)
+
+
+def test_learned_controls_have_no_table(df):
+    with pytest.raises(ValueError, match="no table of controls"):
+        fit(make(WCLS, outcome_model=LinearRegression()), df).control_table()
