@@ -81,3 +81,8 @@ def load(path: str | Path) -> pd.DataFrame:
     path = Path(path)
     table = _from_public_files(path) if path.is_dir() else _from_prepared_file(path)
     return table.reset_index(drop=True)
+
+
+def outcomes(df: pd.DataFrame) -> dict[str, pd.Series]:
+    """Return the step counts, with 0 where the tracker had none, and their logarithms."""
+    return {"raw steps": (np.exp(df["log_steps30"]) - 0.5).round(), "log steps": df["log_steps30"]}

@@ -1,6 +1,6 @@
 """Time skmrt beside a plain clustered regression, and measure its memory.
 
-    python examples/benchmark.py [speed] [layouts] [scaling] [wide]
+    python examples/benchmark.py [speed] [layouts] [scaling] [wide] [options] [plans]
 
 It needs statsmodels, and shows pyfixest too if that is installed. Every time runs from a data frame
 to standard errors. Contenders take turns, and the median of each is reported.
@@ -21,9 +21,10 @@ import pandas as pd
 import statsmodels.formula.api as smf
 from _report import OWN, SHARED, TILTED
 
-from skmrt import DRWCLS, PETWCLS, PWCLS, WCLS
+from skmrt import DRWCLS, PETWCLS, PWCLS, WCLS, ExternalEffect
 from skmrt.datasets import make_mrt
-from skmrt.exceptions import OverlapWarning
+from skmrt.exceptions import SkmrtWarning
+from skmrt.planning import Plan, quadratic
 
 MODELS = {
     "WCLS(pooled=True)": WCLS(**OWN, pooled=True),
@@ -43,9 +44,9 @@ def simulate(n_rows: int) -> pd.DataFrame:
     return frame.assign(centred=frame["a"] - p, weight=weight)
 
 
-def fit(model: WCLS, frame: pd.DataFrame) -> np.ndarray:
+def fit(model: WCLS, frame: pd.DataFrame, **more: str) -> np.ndarray:
     """Fit one of skmrt's estimators."""
-    return model.fit(frame, "y", "a", "study", groups="user_id", p_h="p_h").stderr_
+    return model.fit(frame, "y", "a", "study", groups="user_id", p_h="p_h", **more).stderr_
 
 
 def baseline(frame: pd.DataFrame) -> pd.Series:
@@ -150,15 +151,59 @@ def wide() -> pd.Series:
     )
 
 
+def options() -> pd.DataFrame:
+    """Time and peak memory of P-WCLS with each option."""
+    rows = {}
+    for n_rows, rounds in ((160_000, 9), (1_600_000, 3)):
+        frame = simulate(n_rows)
+        pilot = ExternalEffect.from_estimator(
+            WCLS("x1 + x2", controls="x3").fit(**make_mrt(400, 0, random_state=1).arguments),
+            "pilot",
+        )
+        hidden = frame.assign(y=frame["y"].mask(np.random.default_rng(0).random(n_rows) < 0.2))
+        model = partial(PWCLS, **SHARED)
+        tasks = {
+            "plain": partial(fit, model(), frame),
+            "max_discrepancy": partial(fit, model(max_discrepancy=0.2), frame),
+            "variance_model": partial(fit, model(variance_model="auto"), frame),
+            "external_effects": partial(fit, model(external_effects=pilot), frame),
+            "sample_weight": partial(fit, model(), frame, sample_weight="weight"),
+            "missing='weight'": partial(fit, model(missing="weight"), hidden),
+        }
+        seconds = race(tasks, rounds)
+        for name, task in tasks.items():
+            ratio = seconds[name] / seconds["plain"]
+            rows[n_rows, name] = {"s": seconds[name], "÷ plain": ratio, "MB": peak_megabytes(task)}
+    return pd.DataFrame(rows).T
+
+
+def plans() -> pd.Series:
+    """Milliseconds for each call of a plan."""
+    build = partial(Plan, 42, 5, effect=quadratic(0.1, 0, 29), availability=0.7)
+    plan = build()
+    pilot = ExternalEffect.from_estimator(
+        WCLS("day").fit(**plan.make_data(40)(0).arguments), "pilot"
+    )
+    known = {"external": pilot, "means": {"day": 20.5}, "max_discrepancy": 0.03}
+    tasks = {
+        "Plan": build,
+        "power": partial(plan.power, range(10, 200)),
+        "sample_size": plan.sample_size,
+        "width": partial(plan.width, 40, **known),
+        "sample_size_for_width": partial(plan.sample_size_for_width, 0.08, **known),
+    }
+    return 1000 * race(tasks, 21)
+
+
 def main() -> None:
     """Run the parts named on the command line, or all of them."""
-    parts = {part.__name__: part for part in (speed, layouts, scaling, wide)}
+    parts = {part.__name__: part for part in (speed, layouts, scaling, wide, options, plans)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     chosen = parser.parse_args().parts or parts
     if unknown := set(chosen) - set(parts):
         parser.error(f"unknown part {unknown.pop()!r}")
-    warnings.simplefilter("ignore", OverlapWarning)  # the spline tilt is poor far out in the tails
+    warnings.simplefilter("ignore", SkmrtWarning)  # the spline tilt is poor far out in the tails
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     for name in chosen:
         print(f"\n{parts[name].__doc__}\n{parts[name]().round(2).to_string()}", flush=True)

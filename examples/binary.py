@@ -1,8 +1,13 @@
-"""Pool two trials with a yes/no outcome, on the relative-risk scale. Simulated data."""
+"""
+A yes/no outcome
+================
+
+Pool two trials on the relative-risk scale. The data are simulated.
+"""
 
 import numpy as np
 
-from skmrt import EMEE, PEMEE, compare
+from skmrt import EMEE, PEMEE, compare, plotting
 from skmrt.datasets import make_binary_mrt
 from skmrt.diagnostics import shared_effects_test
 
@@ -20,3 +25,4 @@ print(shared_effects_test(models["P-EMEE"], **data.arguments), end="\n\n")
 print(models["P-EMEE"].summary())
 print(f"\nThe true relative risks are {np.exp(data.coef).round(3)}.")
 print(compare(models).filter(like="relative").round(3).to_string())
+ax = plotting.plot_forest(models, "Intercept")

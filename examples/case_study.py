@@ -1,6 +1,10 @@
-"""A whole analysis, on SIMULATED data shaped like the case study of Huch et al.
+"""
+A whole analysis
+================
 
-    python examples/case_study.py [FOLDER]
+Every diagnostic and plot, on SIMULATED data shaped like the case study of Huch et al.
+
+``python examples/case_study.py [FOLDER]``
 
 Two smoking-cessation trials, of 68 and 97 participants with 60 decision points each, prompt with
 probability 0.5. The outcome is seconds spent in the app. Pictures go to FOLDER.
@@ -100,7 +104,11 @@ def main() -> None:
     print(sensitivity, end="\n\n")
     save(plotting.plot_sensitivity(sensitivity, "Intercept"), folder / "sensitivity.png")
 
-    print(model.summary(), end="\n\n")
+    breakdown = diagnostics.breakdown(model, **arguments)
+    print(breakdown, end="\n\n")
+    save(plotting.plot_breakdown(breakdown, "Intercept"), folder / "breakdown.png")
+
+    print(model.set_params(max_discrepancy=5).fit(**arguments).summary(), end="\n\n")
     print(model.contrast("Intercept + survey + 13*cigarettes").round(2).to_string())
     print(f"No moderation: {model.wald_test(['survey', 'cigarettes'])}")
     effect = plotting.plot_effect(model, "cigarettes", by="survey", simultaneous=True)

@@ -1,6 +1,6 @@
 """Analyse HeartSteps V1, a real micro-randomized trial of walking suggestions.
 
-    python examples/heartsteps.py PATH
+    python examples/heartsteps.py PATH [--save FILE]
 
 PATH is the folder with the trial's public suggestions.csv and users.csv
 (github.com/klasnja/HeartStepsV1), or one CSV file prepared from them. It is one trial: the split
@@ -10,7 +10,7 @@ by age into two studies is for demonstration only.
 import argparse
 
 import pandas as pd
-from _heartsteps_data import DESIGN, OWN, SHARED, load
+from _heartsteps_data import DESIGN, OWN, SHARED, load, outcomes
 
 from skmrt import DRWCLS, EMEE, ETWCLS, PETWCLS, PWCLS, WCLS, compare
 from skmrt.diagnostics import shared_effects_test
@@ -45,15 +45,30 @@ def two_studies(df: pd.DataFrame) -> None:
     print(f"\nUnder 30\n{table[[*COLUMNS, 'relative_stderr']].round(6).to_string()}")
 
 
+def weighted(df: pd.DataFrame) -> None:
+    """Show what a variance model gains, on raw and on log step counts."""
+    for name, y in outcomes(df).items():
+        models = {v: PWCLS(**SHARED, variance_model=v) for v in (None, "auto")}
+        table = compare(
+            {str(v): m.fit(df, y, study="age_group", **DESIGN) for v, m in models.items()}
+        )
+        print(f"\nP-WCLS on {name}, by variance_model")
+        print(table[["estimate", "stderr", "relative_stderr"]].round(4).to_string())
+
+
 def main() -> None:
-    """Run both analyses."""
+    """Run the analyses."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", metavar="PATH")
-    path = parser.parse_args().path
-    df = load(path)
+    parser.add_argument("--save", metavar="FILE", help="also write the prepared rows as CSV")
+    options = parser.parse_args()
+    df = load(path := options.path)
+    if options.save:
+        df.to_csv(options.save, index=False)
     try:
         one_trial(df)
         two_studies(df)
+        weighted(df)
     except ValueError as error:
         raise SystemExit(f"{path}: {error}") from None
 

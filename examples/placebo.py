@@ -6,18 +6,21 @@ PATH is as for heartsteps.py. Beside skmrt's own rejection rate, the table shows
 for the degrees of freedom would have given with the same estimates and standard errors.
 """
 
+import warnings
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from _heartsteps_data import DESIGN, OWN, SHARED, load
+from _heartsteps_data import DESIGN, OWN, SHARED, load, outcomes
 from _report import SEED, parser, show
 from joblib import Parallel, delayed
 from scipy import stats
+from sklearn import clone
 from tqdm.auto import tqdm
 
 from skmrt import DRWCLS, ETWCLS, PETWCLS, PWCLS, WCLS, MetaEstimator
+from skmrt.exceptions import SkmrtWarning
 
 SPECIFICATIONS = {"R = day, S = day + location": ("day", "day + location"), "R = S = 1": ("1", "1")}
 
@@ -32,12 +35,28 @@ def methods(moderators: str, shared_moderators: str) -> dict[str, Any]:
     return models
 
 
+def redraw(df: pd.DataFrame, replication: int) -> dict[str, Any]:
+    """Return the arguments of `fit` but the outcome, with new treatments."""
+    send = (np.random.default_rng([SEED, replication]).random(len(df)) < 0.6) * df["available"]
+    return DESIGN | {"X": df, "A": send.to_numpy(), "study": "age_group"}
+
+
+def weighted(df: pd.DataFrame, replication: int) -> pd.DataFrame:
+    """Test each coefficient of P-WCLS with the automatic variance model."""
+    model, given = PWCLS(**SHARED, variance_model="auto"), redraw(df, replication)
+    with warnings.catch_warnings(action="ignore", category=SkmrtWarning):
+        fits = {name: clone(model).fit(y=y, **given) for name, y in outcomes(df).items()}
+    found = pd.DataFrame({name: fit.summary().table["pvalue"] < 0.05 for name, fit in fits.items()})
+    found.loc["any warning"] = [bool(fit.warnings_) for fit in fits.values()]
+    return found
+
+
 def rejections(df: pd.DataFrame, models: dict[str, Any], replication: int) -> pd.DataFrame:
     """Fit one placebo trial, and test each coefficient at the 5% level under each rule."""
-    send = (np.random.default_rng([SEED, replication]).random(len(df)) < 0.6) * df["available"]
     # The combination itself is of no interest; fitting the methods as one shares their work.
     together = MetaEstimator([(str(j), model) for j, model in enumerate(models.values())], "equal")
-    together.fit(df, "log_steps30", study="age_group", **DESIGN | {"A": send.to_numpy()})
+    with warnings.catch_warnings(action="ignore", category=SkmrtWarning):
+        together.fit(y="log_steps30", **redraw(df, replication))
     tables = {}
     for name, model in zip(models, together.estimators_, strict=True):
         phi, p = model.influence_, len(model.coef_)
@@ -60,9 +79,9 @@ def main() -> None:
     arguments.add_argument("path", metavar="PATH")
     options = arguments.parse_args()
     df, n = load(options.path), options.replications
-    for title, formulas in SPECIFICATIONS.items():
-        task = delayed(partial(rejections, df, methods(*formulas)))
-        tables = Parallel(options.jobs, return_as="generator")(map(task, range(n)))
+    tasks = {title: partial(rejections, df, methods(*f)) for title, f in SPECIFICATIONS.items()}
+    for title, task in {"variance_model='auto'": partial(weighted, df), **tasks}.items():
+        tables = Parallel(options.jobs, return_as="generator")(map(delayed(task), range(n)))
         rates = 100 * sum(table.astype(int) for table in tqdm(tables, total=n)) / n
         show(f"{title}: % rejected (Monte Carlo error {100 * np.sqrt(0.05 * 0.95 / n):.1f})", rates)
 

@@ -1,20 +1,47 @@
-"""Estimate a moderated effect in a small trial, borrowing from an earlier one. Simulated data."""
+"""
+From the plan to the paper
+==========================
 
-from skmrt import PWCLS, WCLS, compare
-from skmrt.datasets import make_mrt
+The manual's guide in one script: plan a trial, analyse it, borrow from an earlier one under a
+bound, check, and report. The data are simulated.
+"""
 
-data = make_mrt(n_internal=100, n_external=400, random_state=0)
-df = data.frame  # one row per participant and decision point; study is 1 in the new trial
+import pandas as pd
 
-common = {"moderators": "x1", "controls": "x1 + x2 + x3"}
-models = {
-    "own trial": WCLS(**common),
-    "naive pooling": WCLS(**common, pooled=True),
-    "P-WCLS": PWCLS(**common, shared_moderators="x1 + x2"),
-}
-for model in models.values():
-    model.fit(df, "y", "a", "study", groups="user_id", p_h="p_h")
+from skmrt import PWCLS, WCLS, compare, diagnostics
+from skmrt.planning import Plan, linear
 
-print(models["P-WCLS"].summary())
-print(f"\nThe true intercept is {data.coef[0]:g} and the true slope {data.coef[1]:g}.")
-print(compare(models)[["estimate", "stderr", "lower", "upper", "relative_stderr"]].round(2))
+
+def simulate(plan: Plan, n: int, seed: int) -> pd.DataFrame:
+    """Return one row per participant and decision point."""
+    data = plan.make_data(n)(seed)
+    return data.X.assign(user=data.groups, steps=data.y, send=data.A, free=data.availability)
+
+
+# %%
+# Plan. The effect starts at 0.2 standard deviations and fades by 0.004 a day.
+
+plan = Plan(days=28, per_day=2, availability=0.8, effect=linear(mean=0.146, initial=0.2))
+n = plan.sample_size(power=0.8)
+print(f"{plan}\nA power of 80% takes {n} participants.")
+
+# %%
+# An earlier trial ran twice as long, so its mean effect is smaller. Given the day, the effects are
+# the same: the day is the shared moderator.
+
+longer = Plan(days=56, per_day=2, availability=0.8, effect=linear(mean=0.09, initial=0.2))
+trials = {"new": simulate(plan, n, seed=0), "earlier": simulate(longer, 120, seed=1)}
+df = pd.concat([rows.assign(trial=name) for name, rows in trials.items()])
+roles = {"y": "steps", "A": "send", "study": "trial", "groups": "user", "availability": "free"}
+
+own = WCLS("1", controls="day", internal="new").fit(df, **roles, p_h=0.5)
+pooled = PWCLS("1", "day", controls="day", internal="new", max_discrepancy=0.03)
+print(pooled.fit(df, **roles, p_h=0.5).summary())
+
+# %%
+# Check, and report beside the new trial's own answer. The true mean effect is 0.146.
+
+print(diagnostics.shared_effects_test(pooled, df, **roles, p_h=0.5))
+print(diagnostics.breakdown(pooled, df, **roles, p_h=0.5).values)
+table = compare({"own trial": own, "pooled": pooled})
+print(table[["estimate", "lower", "upper", "equivalent_participants"]].round(3))

@@ -39,7 +39,8 @@ def load(monkeypatch):
 @pytest.mark.parametrize(
     ("command", "expected"),
     [
-        (["quickstart.py"], "naive pooling"),
+        (["quickstart.py"], "equivalent_participants"),
+        (["imputation.py"], "Rubin"),
         (["binary.py"], "Relative risk, with 95% intervals"),
         (["grid_search.py"], "degree 3 Intercept"),
         (["paper_simulation.py", *FEW], "P-WCLS-Internal"),
@@ -49,6 +50,11 @@ def load(monkeypatch):
 )
 def test_examples_on_simulated_data(run, command, expected):
     assert expected in run(*command)
+
+
+def test_the_borrower_reads_what_the_owner_wrote(run, tmp_path):
+    assert "The file holds these figures" in run("summary_owner.py", tmp_path / "pilot.json")
+    assert "pilot" in run("summary_borrower.py", tmp_path / "pilot.json")
 
 
 def test_case_study(run, tmp_path):
@@ -65,10 +71,12 @@ def test_the_benchmarks_contenders_solve_the_same_problem(monkeypatch):
     np.testing.assert_allclose(benchmark.baseline(frame)[-2:], ours, rtol=0.01)
 
 
-def test_examples_on_heartsteps(run, shared):
+def test_examples_on_heartsteps(run, shared, tmp_path):
     prepared = run("heartsteps.py", shared / "heartsteps.csv")
     assert "PETWCLS Intercept  0.475015  0.156044" in prepared
-    assert run("heartsteps.py", shared / "heartsteps_public") == prepared
+    saved = tmp_path / "saved.csv"
+    assert run("heartsteps.py", shared / "heartsteps_public", "--save", saved) == prepared
+    assert run("heartsteps.py", saved) == prepared
     assert "R = S = 1" in run("placebo.py", shared / "heartsteps.csv", *FEW)
 
 

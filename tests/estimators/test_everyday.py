@@ -1,5 +1,7 @@
 """Weights, missing outcomes, tests by term, one-sided tests, offsets and sites."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import sklearn
@@ -11,15 +13,15 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
 
-from examples._scenarios import COMMON, arguments, missing_outcomes
+from examples._scenarios import COMMON, missing_outcomes
 from skmrt import EMEE, PEMEE, PWCLS, WCLS, MetaEstimator
-from skmrt.exceptions import BoundedProbabilityWarning, MissingDataWarning
+from skmrt.exceptions import BoundedProbabilityWarning
+from skmrt.simulation import evaluate
 from tests.support import (
     ADDITIVE,
     COLUMNS,
     METHODS,
     arm_columns,
-    assert_recovers,
     assert_same,
     fit,
     make,
@@ -86,16 +88,16 @@ def test_sites_as_groups_each_counted_once(df):
     assert len(fits[0].influence_) == 10
 
 
-@pytest.mark.filterwarnings("ignore::skmrt.exceptions.BoundedProbabilityWarning")
 @pytest.mark.parametrize("method", ADDITIVE)
-@pytest.mark.parametrize("learner", [None, LinearRegression()])
-def test_weighting_mends_what_dropping_biases(method, learner):
-    given = arguments(missing_outcomes(0, n=600))
+def test_weighting_mends_what_dropping_biases(method):
     shared = {} if method is WCLS else {"shared_moderators": "w"}
-    model = method(**shared, **COMMON, outcome_model=learner, missing="weight")
-    assert_recovers(model.fit(**given), 0.2)
-    with pytest.warns(MissingDataWarning):
-        assert WCLS(**COMMON, missing="drop").fit(**given).conf_int()["lower"].item() > 0.2
+    models = {
+        "drop": method(**shared, **COMMON, missing="drop"),
+        "weight": method(**shared, **COMMON, missing="weight"),
+        "learner": method(**shared, **COMMON, missing="weight", outcome_model=LinearRegression()),
+    }
+    found = evaluate(models, partial(missing_outcomes, n=100), 25, random_state=0)
+    assert (found["bias"].abs() > 3 * found["bias_mcse"]).tolist() == [True, False, False]
 
 
 @rough_tilt

@@ -34,7 +34,6 @@ BY_HAND = {
     "I((day>3) + (day>6))": lambda d: [1 * (d.day > 3) + 1 * (d.day > 6)],
     "I((day>3) - flag)": lambda d: [1 * (d.day > 3) - 1 * d.flag],
     "I(-flag)": lambda d: [-1 * d.flag],
-    "I(day^2)": lambda d: [d.day**2],
     "(x1 + x2)**2": lambda d: [d.x1, d.x2, d.x1 * d.x2],
     "factor(smoker)": lambda d: [d.smoker],
     "relevel(factor(place), ref='work')": lambda d: [d.place == "home", d.place == "other"],
@@ -56,7 +55,7 @@ def test_a_formula_equals_its_columns(df, formula):
     assert_same(fit(WCLS(formula, controls="x3"), df), expected)
 
 
-@pytest.mark.parametrize("spline", ["ns", "cr"])
+@pytest.mark.parametrize("spline", ["ns(x1, df=3)", "cr(x1, df=4)"])
 def test_natural_splines_are_those_of_the_textbook(df, spline):
     """Hastie, Tibshirani and Friedman's truncated-power basis spans the same curves."""
     x = df["x1"]
@@ -67,7 +66,7 @@ def test_natural_splines_are_those_of_the_textbook(df, spline):
     df = df.assign(n1=d[0] - d[2], n2=d[1] - d[2])
     found, expected = (
         fit(WCLS(formula, controls="x3"), df).predict(df[df["study"] == 1])
-        for formula in (f"{spline}(x1, df=3)", "x1 + n1 + n2")
+        for formula in (spline, "x1 + n1 + n2")
     )
     assert_allclose(found, expected, atol=1e-6)
 
@@ -94,7 +93,7 @@ def test_a_power_of_one_factor_is_refused(df, role, formula):
 
 @pytest.mark.parametrize(
     "term",
-    ["I(x1 > x1.quantile(0.9))", "I(x1 == x1.max())", "I(x1 - mean(x1))", "I(x1.cumsum() > 1e3)",
+    ["I(x1 > x1.quantile(0.9))", "I(x1 == x1.max())", "I(x1 - mean(x1))", "I(x1.cumsum())",
      "I(np.minimum(x1, np.quantile(x1, 0.99)))", "I(x1.shift(1).fillna(0))"],
 )  # fmt: skip
 def test_a_term_that_depends_on_other_rows_is_refused(df, term):

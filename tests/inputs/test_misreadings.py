@@ -43,7 +43,7 @@ def test_an_index_that_starts_with_time(heartsteps):
         model.fit(heartsteps.set_index(["day", "user"]), "log_steps30", **SENT)
     model.fit(heartsteps.set_index(["user", "day"]), "log_steps30", **SENT)
     assert_allclose(model.stderr_, 0.0674, atol=1e-4)
-    assert "'user'" in str(model.summary())
+    assert "X's index, user" in str(model.summary())
 
 
 def test_the_summary_says_when_columns_were_taken_by_position(df):

@@ -197,10 +197,10 @@ def test_summaries_that_do_not_fit(ours, pilot):
     def table(coef=pilot.coef, **changes):
         return ExternalEffect.from_table(coef, cov=np.eye(len(coef)), **SIZE | changes)
 
-    labelled = ours["X"].assign(a=lambda d: np.where(d.a, "yes", "no"))
+    reverse = WCLS("x + home", **COMMON, reference=1).fit(**ours)
     for effects, message in [
         (table(scale="log relative risk"), "on the scale"),
-        (summarise(ours | {"X": labelled}), "has the arms 'no', 'yes'"),
+        (ExternalEffect.from_estimator(reverse, "a"), "has the arms '1', '0'"),
         (table({"Intercept": 0, "x": 0}), "'Intercept', 'x'.*'Intercept', 'x', 'home'"),
         (table({"Intercept": 0, "x": 0, "hom": 0}), "'hom' is unknown"),
         ([pilot, table()], "two summaries named"),
