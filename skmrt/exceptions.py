@@ -44,7 +44,10 @@ class AvailabilityWarning(SkmrtWarning):
 
 
 class BalanceWarning(SkmrtWarning):
-    """Weighted by an estimated p_h, the controls still differ by arm."""
+    """Weighted by an estimated p_h, the controls or their squares still differ by arm.
+
+    The gap is over 0.1 standard deviations, and significant at 1% over all the columns.
+    """
 
 
 class BoundedProbabilityWarning(SkmrtWarning):
@@ -80,11 +83,11 @@ class LabelWarning(SkmrtWarning):
 
 
 class MissingDataWarning(SkmrtWarning):
-    """The share of rows dropped for missing values differs by arm."""
+    """The share of rows dropped for missing values differs by arm (p < 0.01)."""
 
 
 class MissingGroupsWarning(SkmrtWarning):
-    """No participants were given, so each row is treated as its own participant."""
+    """No participants were given, or the index level taken for them looks like something else."""
 
 
 class OutcomeWarning(SkmrtWarning):
@@ -92,15 +95,26 @@ class OutcomeWarning(SkmrtWarning):
 
 
 class OverlapWarning(SkmrtWarning):
-    """An external study overlaps the internal one poorly, or a tilt separates them."""
+    """An external study overlaps the internal one poorly.
+
+    Its tilt separates the studies, has an effective size under 5% of its rows, or leaves over 10%
+    of the internal rows without a counterpart.
+    """
 
 
 class PrecisionWarning(SkmrtWarning):
-    """Borrowing is clearly less precise than the internal study alone."""
+    """Borrowing is clearly less precise than the internal study alone.
+
+    A standard error is over 10% larger than the internal study's own, and by more than chance.
+    """
 
 
 class ProbabilityWarning(SkmrtWarning):
-    """The observed treatments contradict ``p_h``, or the history determines them."""
+    """The observed treatments contradict ``p_h``, or the history determines them.
+
+    A contradiction is a gap of over 4.5 standard errors and over 0.1 standard deviations of A,
+    which is 5 points at p = 0.5. Smaller gaps pass.
+    """
 
 
 class SingleParticipantWarning(SkmrtWarning):
@@ -108,7 +122,7 @@ class SingleParticipantWarning(SkmrtWarning):
 
 
 class TiltBiasWarning(SkmrtWarning):
-    """The tilt leaves the studies far enough apart to bias the estimate."""
+    """The tilt leaves the studies far enough apart to bias an estimate by 0.3 standard errors."""
 
 
 class UnusedModelWarning(SkmrtWarning):
@@ -120,7 +134,7 @@ class VersionWarning(SkmrtWarning):
 
 
 class WeightingWarning(SkmrtWarning):
-    """The fits with and without `variance_model` disagree, so the model of the effect is off."""
+    """The fits with and without `variance_model` disagree (p < 0.01), so S lacks a term."""
 
 
 class WindowWarning(SkmrtWarning):

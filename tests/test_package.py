@@ -3,6 +3,7 @@
 import ast
 import inspect
 import re
+import shutil
 import subprocess
 import sys
 
@@ -61,16 +62,20 @@ def test_a_layer_imports_only_earlier_ones():
 @pytest.mark.parametrize("name", [name for name, value in PUBLIC.items() if callable(value)])
 def test_public_objects_are_documented(name):
     value = PUBLIC[name]
-    assert f"`{name}" in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    if not (inspect.isclass(value) and issubclass(value, Exception)):
+    if inspect.isclass(value) and issubclass(value, Exception):
+        assert value.__doc__
+    else:
+        assert f".{name}\n" in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
         for parameter in inspect.signature(value).parameters:
             assert re.search(rf"^(\w+, )*{parameter}\b", inspect.getdoc(value), re.MULTILINE)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manuals_code_runs_and_its_links_resolve(page, tmp_path, monkeypatch):
+def test_the_manuals_code_runs_and_its_links_resolve(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     text, names = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    if 'read_csv("heartsteps.csv")' in text:
+        shutil.copy(request.getfixturevalue("shared") / "heartsteps.csv", tmp_path)
     with sklearn.config_context():
         for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
             exec(compile(block, page.name, "exec"), names)
