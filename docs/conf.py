@@ -21,6 +21,7 @@ extensions = [
 templates_path = ["_templates"]
 exclude_patterns = ["_templates", "sg_execution_times.rst"]
 default_role = "code"
+smartquotes = False  # quoted values in docstrings are there to be copied
 
 html_theme = "furo"
 html_title = "skmrt"

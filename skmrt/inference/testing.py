@@ -1,6 +1,7 @@
 """The result of a test, and the Wald statistic."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special, stats
@@ -47,6 +48,12 @@ def chi_square_test(statistic: float, df: int) -> TestResult:
     return TestResult(statistic, df, float(special.chdtrc(df, statistic)) if df else 1.0, np.inf)
 
 
+def noncentral_f_tail(value: Any, rank: int, df: Any, noncentrality: Any) -> Any:
+    """Return P(F > value), within the range of noncentralities that scipy computes well."""
+    with np.errstate(divide="ignore"):  # a false alarm of scipy 1.12
+        return stats.ncf.sf(value, rank, df, np.clip(noncentrality, 1e-12, 1e8))
+
+
 def wald_test(
     value: Array, phi: Array, df: float, rank: int | None = None, bias: Bias = ()
 ) -> TestResult:
@@ -68,5 +75,5 @@ def wald_test(
     elif rank == 1:  # then the test is the interval's
         pvalue = two_sided_pvalue(np.sqrt([statistic]), np.ones(1), np.array([shift]), df)[0]
     else:
-        pvalue = stats.ncf.sf(statistic / rank, rank, df, shift**2)
+        pvalue = noncentral_f_tail(statistic / rank, rank, df, shift**2)
     return TestResult(statistic, rank, float(pvalue), df)

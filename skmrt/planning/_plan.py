@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special, stats
+from scipy import special
 from sklearn.utils import Bunch
 
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.fitting.bounds import read_bound
 from skmrt.inference.intervals import DIFFERENCE, LOG_RELATIVE_RISK, t_quantile
+from skmrt.inference.testing import noncentral_f_tail
 from skmrt.inputs.options import check_alpha, check_count, check_number
 from skmrt.planning._trends import Trend, in_words, over_time, refuse_where
 from skmrt.planning._width import Borrowed
@@ -177,7 +178,7 @@ class Plan:
         sizes, k = self._sizes(n, self._n_coefficients + 1), len(self._coef)
         df = sizes - self._n_coefficients
         critical = special.fdtri(k, df, 1 - check_alpha(alpha))
-        power = stats.ncf.sf(critical, k, df, np.clip(sizes * self._noncentrality(), 1e-12, 1e8))
+        power = noncentral_f_tail(critical, k, df, sizes * self._noncentrality())
         return power if sizes.ndim else float(power)
 
     def sample_size(self, power: float = 0.8, alpha: float = 0.05) -> int:

@@ -94,8 +94,20 @@ def test_both_scales_and_several_arms(own, method, make_data, n_arms):
     theirs = own("x1 + x2", **common).fit(df[df.study == 0], **given)
     model = method("x1", "x1 + x2", **common, controls_by_study=True)
     rows = clone(model).fit(df, study="study", **given)
-    model.set_params(external_effects=ExternalEffect.from_estimator(theirs, "pilot"))
-    assert_near(model.fit(df[df.study == 1], **given), rows, 0.3, 0.1)
+    file = ExternalEffect.from_estimator(theirs, "pilot")
+    assert_near(
+        model.set_params(external_effects=file).fit(df[df.study == 1], **given), rows, 0.3, 0.1
+    )
+    if own is EMEE:  # whose noise, unlike that of make_mrt, is much the same on every row
+        size = {"name": "pilot", "n_participants": 300, "n_rows": file.n_rows}
+        table = ExternalEffect.from_table(file.coef, cov=file.cov, scale=file.scale, **size)
+        biases = [
+            model.set_params(external_effects=effect, max_discrepancy=0.05)
+            .fit(df[df.study == 1], **given)
+            .max_bias_
+            for effect in (file, table)
+        ]
+        assert_allclose(*biases, rtol=0.15)
 
 
 def test_summaries_beside_rows():
