@@ -98,16 +98,15 @@ def test_both_scales_and_several_arms(own, method, make_data, n_arms):
     assert_near(
         model.set_params(external_effects=file).fit(df[df.study == 1], **given), rows, 0.3, 0.1
     )
-    if own is EMEE:  # whose noise, unlike that of make_mrt, is much the same on every row
-        size = {"name": "pilot", "n_participants": 300, "n_rows": file.n_rows}
-        table = ExternalEffect.from_table(file.coef, cov=file.cov, scale=file.scale, **size)
-        biases = [
-            model.set_params(external_effects=effect, max_discrepancy=0.05)
-            .fit(df[df.study == 1], **given)
-            .max_bias_
-            for effect in (file, table)
-        ]
-        assert_allclose(*biases, rtol=0.15)
+    size = {"name": "pilot", "n_participants": 300, "n_rows": file.n_rows}
+    for effect in (
+        file,
+        ExternalEffect.from_table(file.coef, cov=file.cov, scale=file.scale, **size),
+    ):
+        model.set_params(external_effects=effect, max_discrepancy=0.05)
+        report = diagnostics.sensitivity(model, df[df.study == 1], **given, shifts=[0, 0.05])
+        moved = report.table.loc[0.05, "estimate"] - report.table.loc[0, "estimate"]
+        assert 0.5 < (moved.abs() / model.fit(df[df.study == 1], **given).max_bias_).max() < 1
 
 
 def test_summaries_beside_rows():
