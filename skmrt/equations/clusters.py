@@ -9,7 +9,7 @@ import numpy as np
 
 from skmrt._typing import Array
 
-_BATCH_ROWS = 1 << 14
+_BATCH_ROWS = 1 << 15
 _BATCH_JACOBIAN = 1 << 17  # entries of the participants' Jacobians held at once
 
 

@@ -212,11 +212,12 @@ class Block:
 
     def _leave_out(self, inverse: Inverse, rows: Rows, rhs: Array, alone: list[str]) -> Array:
         """Solve (B − J_i) φ_i = rhs_i for a batch, noting effect columns that rest on one i."""
-        systems = np.zeros((len(rhs), self.size, self.size))  # −J_i, then B − J_i
-        for part, z, value in self._terms(rows):
-            for unknown, partial in partials_of(value).items():
-                out = systems[:, part, self.parts[unknown]]
-                rows.products(z * partial, rows.of(unknown.design.columns), out)
+        systems = np.empty((len(rhs), self.size, self.size))  # −J_i, then B − J_i
+        terms, slopes = list(self._terms(rows)), np.empty((self.size, rows.lengths.sum()))
+        for unknown, place in self.parts.items():
+            for part, z, value in terms:
+                np.multiply(z, partials_of(value).get(unknown, 0.0), out=slopes[part])
+            rows.products(slopes, rows.of(unknown.design.columns), systems[:, :, place])
         leverage = -systems.reshape(len(rhs), -1) @ inverse.matrix.T.ravel()
         systems += inverse.regular
         singular = {}

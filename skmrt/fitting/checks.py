@@ -20,6 +20,7 @@ _CLEAR_LOSS = 1.1  # ratio of standard errors
 _CLEAR_Z = 1.28
 _SCREEN = 0.85  # of the standard error that the internal rows would give if independent
 _SCREENED_ROWS = 2000
+_WIDEST_STEP = 13  # too thin a sample misses heavy tails, and so rules out nothing
 
 
 def weighting_test(fit: Pooled, df: float) -> TestResult:
@@ -47,9 +48,9 @@ def weighting_test(fit: Pooled, df: float) -> TestResult:
 
 
 def _may_have_lost(analysis: Analysis, phi: Array) -> bool:
-    """Rule out most fits with a least-squares fit to a few thousand internal rows."""
+    """Rule out most fits with a least-squares fit to a sample of the internal rows."""
     trial, n_rows = analysis.trial, analysis.trial.spans[0].stop
-    rows = np.arange(0, n_rows, 1 + n_rows // _SCREENED_ROWS)
+    rows = np.arange(0, n_rows, min(1 + n_rows // _SCREENED_ROWS, _WIDEST_STEP))
     rows = rows[trial.seen[rows]]
     f, y, received = analysis.f_r.design.columns[:, rows], trial.y[rows], trial.received[:, rows]
     x = np.vstack([analysis.g.design.columns[:, rows], *(a * f for a in received[1:])])
@@ -61,7 +62,9 @@ def _may_have_lost(analysis: Analysis, phi: Array) -> bool:
     shares = np.maximum(received.mean(axis=1), 1 / len(rows))
     gain = analysis.f_r.design.to_raw @ np.linalg.pinv(f @ f.T, hermitian=True)
     variance = np.kron(1 / shares[1:] + 1 / shares[0], (gain @ f) ** 2 @ error**2)
-    return bool((np.sum(phi**2, axis=0) > _SCREEN**2 * variance * len(rows) / n_rows).any())
+    # With many participants, chance cannot take the clustered variance far below that one.
+    screen = max(_SCREEN, 1 - 3 / np.sqrt(np.count_nonzero(trial.participant_study == 0)))
+    return bool((np.sum(phi**2, axis=0) > screen**2 * variance * len(rows) / n_rows).any())
 
 
 def _likely_cause(analysis: Analysis, pooled: Regression, own: Regression, can_weight: bool) -> str:
