@@ -1,6 +1,7 @@
 """The parts of calibration.py on designs that strain the methods of the paper."""
 
 import argparse
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,6 +20,7 @@ from sklearn.linear_model import LogisticRegression
 
 from skmrt import DRWCLS, EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS
 from skmrt.diagnostics import overlap
+from skmrt.exceptions import BalanceWarning, DefaultFeatureWarning
 
 COLUMNS = ["bias_in_sd", "sd", "coverage", "warned", "n_failed"]
 RIGHT_TILT = partial(designs.younger_external, age=-0.5, age_sd=1)
@@ -126,3 +128,41 @@ def arms(options: argparse.Namespace) -> None:
             run(models, partial(designs.three_arm_risk, **design), options),
             COLUMNS,
         )
+
+
+def raises(category: type[Warning], model: Any, make_data: Callable[[int], Any], seed: int) -> bool:
+    """Tell whether a fit gives one kind of warning."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model.fit(**arguments(make_data(seed)))
+    return any(issubclass(warning.category, category) for warning in caught)
+
+
+def with_default_controls(carried: float, seed: int) -> dict[str, Any]:
+    """Keep x, w and a column that the treatment raises by `carried` standard deviations."""
+    data = designs.unlike(seed)
+    d = data["X"]
+    return data | {"X": d[["y", "a", "study", "id", "p", "x", "w"]].assign(z=d.age + carried * d.a)}
+
+
+def alarms(options: argparse.Namespace) -> None:
+    """Count two warnings that others would hide, where they should and should not fire."""
+    estimated = partial(PWCLS, "1", "home", **COMMON)
+    cases = {
+        f"balance, p_h by {formula}": (
+            BalanceWarning,
+            estimated(propensity_model=formula),
+            designs.observational,
+        )
+        for formula in ("w", "x")
+    } | {
+        f"default control, raised by {carried}": (
+            DefaultFeatureWarning,
+            WCLS(internal=0),
+            partial(with_default_controls, carried),
+        )
+        for carried in (0, 0.4)
+    }
+    rates = {
+        name: 100 * repeat(partial(raises, *case), options).mean() for name, case in cases.items()
+    }
+    show("% of trials warned", pd.DataFrame({"warned": rates}))

@@ -2,8 +2,8 @@
 
 python examples/calibration.py [PART ...]
 
-The parts are bounds, variances, summaries, plans, tilts, probabilities, precision, missing, arms,
-learners, boosting, designs, risks, tests and bands.
+The parts are bounds, variances, summaries, plans, tilts, probabilities, precision, alarms, missing,
+arms, learners, boosting, designs, risks, tests and bands.
 """
 
 import argparse
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from _calibration_borrowing import bounds, plans, summaries, variances
-from _calibration_guards import arms, missing, precision, probabilities, tilts
+from _calibration_guards import alarms, arms, missing, precision, probabilities, tilts
 from _report import OWN, SHARED, TILTED, parser, repeat, run, show
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingClassifier
@@ -130,8 +130,8 @@ def bands(options: argparse.Namespace) -> None:
 def main() -> None:
     """Run the parts named on the command line, or all of them."""
     every = (
-        bounds, variances, summaries, plans, tilts, probabilities, precision, missing, arms,
-        learners, boosting, designs, risks, tests, bands,
+        bounds, variances, summaries, plans, tilts, probabilities, precision, alarms, missing,
+        arms, learners, boosting, designs, risks, tests, bands,
     )  # fmt: skip
     parts = {part.__name__: part for part in every}
     arguments = parser(__doc__, 1000)

@@ -43,7 +43,7 @@ class DRWCLS(Tilting, VarianceWeighted):
 
     def _solve(self, analysis: Analysis) -> Solution:
         shared = self._shared_effect(analysis)
-        tau = shared.tau
+        tau = shared.for_unweighted_rows
 
         def pseudo_outcome(rows: Rows) -> list[Value]:
             return [t + e for t, e in zip(tau(rows), tau.residual(rows), strict=True)]

@@ -44,7 +44,7 @@ class PETWCLS(Tilting, VarianceWeighted):
         components = {
             "internal": wcls(analysis, analysis.r_level, analysis.internal).estimate,
             "projected": shared.estimate,
-            **tilted(analysis, lambda: shared.tau),
+            **tilted(analysis, lambda: shared.for_unweighted_rows),
         }
         combination = combine_tilted(analysis, components, self.weights)
         warn_of_tilt_bias(analysis, lambda: shared.tau, combination)

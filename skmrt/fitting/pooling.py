@@ -5,7 +5,7 @@ weight 1/(σ² v), and each summary adds λ_j H_j (β_j − β_s).
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from skmrt.equations.clusters import Rows
 from skmrt.equations.combine import Estimate
 from skmrt.equations.dual import Value, total
 from skmrt.fitting.analysis import Analysis, Level
-from skmrt.fitting.blocks import Effect, Regression, Weighting
+from skmrt.fitting.blocks import Effect, Regression, Weighting, minus
 from skmrt.fitting.bounds import read_bounds
 from skmrt.fitting.information import moments
 from skmrt.fitting.summaries import Matched, match_summary
@@ -45,6 +45,16 @@ class Pooled:
     def first(self) -> "Pooled":
         """The fit that this one was reached from, with every weight at 1."""
         return self.start or self
+
+    @property
+    def for_unweighted_rows(self) -> Regression:
+        """τ, with Ỹ from the unweighted fit: a weighted m is poor on the noisy rows."""
+        plain, tau = self.first.tau, self.tau
+
+        def residual(rows: Rows) -> list[Value]:
+            return minus(plain.residual(rows), minus(tau(rows), plain(rows)))
+
+        return tau if plain is tau else replace(tau, residual=residual)
 
     @property
     def phi(self) -> Array:

@@ -13,7 +13,7 @@ from skmrt import AWCLS, DRWCLS, PETWCLS, PWCLS, WCLS
 from skmrt.datasets import make_mrt
 from skmrt.exceptions import WeightingWarning
 from skmrt.model_selection import ParticipantKFold
-from tests.support import assert_recovers, assert_same, make, rough_tilt
+from tests.support import TILT, assert_recovers, assert_same, make, rough_tilt
 
 
 @pytest.fixture(scope="module")
@@ -45,6 +45,14 @@ def test_every_kind_of_model_in_every_design(variance_model, design):
     )
     assert (weighted.stderr_ < 0.7 * plain.stderr_).all()
     assert_recovers(weighted, data.coef, 3.5)
+
+
+def test_the_doubly_robust_method_loses_nothing(data):
+    plain, weighted = (
+        make(DRWCLS, density_ratio_model=TILT, variance_model=v).fit(**data.arguments)
+        for v in (None, "auto")
+    )
+    assert_same(*(model.components_["internal"] for model in (plain, weighted)), rtol=0.05)
 
 
 def test_a_noisy_study_no_longer_hurts():
