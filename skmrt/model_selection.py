@@ -51,11 +51,9 @@ class ParticipantKFold(BaseCrossValidator):
         random_state: Any = None,
     ) -> None:
         self.n_splits = check_count("n_splits", n_splits, 2)
-        self.study, self.shuffle, self.random_state = (
-            study,
-            check_flag("shuffle", shuffle),
-            random_state,
-        )
+        self.study = study
+        self.shuffle = check_flag("shuffle", shuffle)
+        self.random_state = random_state
         if random_state is not None and not shuffle:
             raise ValueError(
                 "random_state has no effect without shuffle=True. Set it, or leave the seed out."

@@ -119,10 +119,8 @@ def window(
     1      6.0     0.0
     2      4.0     1.0
     """
-    length, is_any = (
-        check_count("length", length),
-        check_choice("combine", combine, ("sum", "any")) == "any",
-    )
+    length = check_count("length", length)
+    is_any = check_choice("combine", combine, ("sum", "any")) == "any"
     if check_flag("per_decision", per_decision) and not is_any:
         raise ValueError("per_decision=True stops at the first event, so it needs combine='any'.")
     table = Table(df)

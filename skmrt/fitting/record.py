@@ -85,10 +85,8 @@ def _each_alone(shared: Pooled, target: Target, order: Array) -> dict[Any, Infer
             alone = pooling.alone(s)
             if np.allclose(shared.tradeoff.gradient @ alone.unknown, 0):
                 found[label] = infer(alone.estimate.take(order), target)
-    theta, gradient = (
-        np.concatenate([b.theta for b in shared.tau.unknowns]),
-        shared.tradeoff.gradient,
-    )
+    theta = np.concatenate([b.theta for b in shared.tau.unknowns])
+    gradient = shared.tradeoff.gradient
     for effect, term in zip(target.summaries, pooling.summary_terms(None), strict=True):
         K = gradient @ np.linalg.pinv(term.H, 1e-10, hermitian=True)
         if np.allclose(K @ term.H, gradient, atol=1e-6 * np.abs(gradient).max()):

@@ -107,10 +107,8 @@ class Inference(Uncertain):
             else:
                 reach = margin(stderr, bias, df, alpha)
                 pvalue = two_sided_pvalue(value, stderr, bias, df)
-            lower, upper = (
-                value - (np.inf if side < 0 else reach),
-                value + (np.inf if side > 0 else reach),
-            )
+            lower = value - (np.inf if side < 0 else reach)
+            upper = value + (np.inf if side > 0 else reach)
             columns = {
                 "estimate": value,
                 "stderr": stderr,

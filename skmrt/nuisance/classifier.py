@@ -150,10 +150,8 @@ def _fit_pipeline(
     """Fit the transformers on all rows, hold them fixed, and stack the penalised score."""
     X, y = learner_input(task.trial), task.labels()
     # Newton's method fits the last step, so scikit-learn's solver is told to stop at once.
-    hasty, settings = (
-        clone(learner),
-        {"solver": "lbfgs", "dual": False, "tol": 1e100, "max_iter": 1},
-    )
+    hasty = clone(learner)
+    settings = {"solver": "lbfgs", "dual": False, "tol": 1e100, "max_iter": 1}
     last_step(hasty).set_params(**settings)
     model = fit_learner(hasty, *fitter.training(X, y, *fitter.ordered(X, y, task.rows())))
     last_step(model).set_params(**{name: getattr(last_step(learner), name) for name in settings})

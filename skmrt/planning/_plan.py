@@ -328,11 +328,9 @@ class Plan:
         return partial(self._simulate, check_count("n", n, 2))
 
     def _simulate(self, n: int, random_state: Any = None) -> Bunch:
-        rng, n_points, k = (
-            np.random.default_rng(random_state),
-            self.days * self.per_day,
-            len(self._coef),
-        )
+        rng = np.random.default_rng(random_state)
+        n_points = self.days * self.per_day
+        k = len(self._coef)
         at = {name: np.tile(values.ravel(), n) for name, values in vars(self)["_values"].items()}
         available = rng.random(n * n_points) < at["availability"]
         A = 1 * (available & (rng.random(n * n_points) < at["p"]))

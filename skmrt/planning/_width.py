@@ -49,11 +49,9 @@ class Borrowed:
                 "external has correlation='internal', but a plan has no internal data yet. Give "
                 "from_table a matrix as correlation."
             )
-        (centre, first), V, fields = (
-            _expected_columns(effect, means),
-            effect.cov.to_numpy(),
-            effect._fields,
-        )
+        (centre, first) = _expected_columns(effect, means)
+        V = effect.cov.to_numpy()
+        fields = effect._fields
         if fields["H"] is None:
             H = np.linalg.inv(V)
             H *= effect.n_rows * mean_u / H[first, first]
