@@ -103,7 +103,7 @@ def variances(options: argparse.Namespace) -> None:
 
 
 def by_route(make_data: Callable[[int], Any], moderators: str, shared: str, seed: int) -> list[Any]:
-    """Return the errors, and whether the intervals cover, from rows, a file and a table."""
+    """Return the errors, and whether each fit covers and warns, from rows, a file and tables."""
     data = make_data(seed)
     frame, given = data["X"], arguments(data)
     theirs = WCLS(shared, controls="x + w").fit(
@@ -128,6 +128,7 @@ def by_route(make_data: Callable[[int], Any], moderators: str, shared: str, seed
             np.abs(e) <= fit.conf_int()["upper"] - fit.coef_
             for e, fit in zip(errors, fits, strict=True)
         ],
+        [np.full(len(fit.coef_), bool(fit.warnings_)) for fit in fits],
     ]
 
 
@@ -135,13 +136,17 @@ def summaries(options: argparse.Namespace) -> None:
     """Borrow from a summary in place of the rows."""
     for title, make_data, formulas in (
         ("drifted", designs.drifted, ("x", "x + home")),
+        ("unlike, with S distributed alike", partial(designs.unlike, home=0.7), ("1", "home")),
         ("many_skewed, two studies", partial(designs.many_skewed, n_studies=2), ("1", "x")),
     ):
-        errors, covers = repeat(partial(by_route, make_data, *formulas), options).swapaxes(0, 1)
+        errors, covers, warns = repeat(partial(by_route, make_data, *formulas), options).swapaxes(
+            0, 1
+        )
         routes = ["rows", "file", "table", "table of standard errors"]
         figures = {
             "1000 × rmse": 1000 * np.sqrt(np.mean(errors**2, axis=0)),
             "coverage": 100 * covers.mean(axis=0),
+            "warned": 100 * warns.mean(axis=0),
         }
         show(
             f"{title}, by coefficient",

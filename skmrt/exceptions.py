@@ -8,6 +8,7 @@ __all__ = [
     "BalanceWarning",
     "BoundedProbabilityWarning",
     "ConstantProbabilityWarning",
+    "CorrelationWarning",
     "DefaultFeatureWarning",
     "DisclosureWarning",
     "EstimationError",
@@ -56,6 +57,10 @@ class BoundedProbabilityWarning(SkmrtWarning):
 
 class ConstantProbabilityWarning(SkmrtWarning):
     """Neither ``p_h`` nor ``propensity_model`` was given, so a constant probability is assumed."""
+
+
+class CorrelationWarning(SkmrtWarning):
+    """A table's standard errors speak against ``correlation="internal"``."""
 
 
 class DefaultFeatureWarning(SkmrtWarning):

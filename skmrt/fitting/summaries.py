@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
-from skmrt._messages import listing
+from skmrt._messages import listing, warn
 from skmrt._typing import Array
 from skmrt.equations.clusters import Rows
+from skmrt.exceptions import CorrelationWarning
 from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.blocks import weigh_and_centre
 from skmrt.fitting.information import moments
@@ -19,6 +20,9 @@ from skmrt.inputs.portable import require_portable
 from skmrt.results.external import ExternalEffect
 from skmrt.results.matching import Match, match_columns
 from skmrt.results.target import names_by_arm
+
+_LEVEL = 0.01  # for all pairs of coefficients together
+_DISPROPORTION = 1.2  # of standard errors
 
 
 def _inverse(matrix: Array) -> Array:
@@ -105,6 +109,27 @@ def _scaled_like_internal(
     return H, bias
 
 
+def _warn_if_spread_otherwise(effect: ExternalEffect, influence: Array) -> None:
+    """Where S is distributed alike, the two studies' standard errors are in proportion."""
+    variance = np.sum(influence**2, axis=0)
+    ratio, shares = np.log(effect.stderr.to_numpy() ** 2 / variance), influence**2 / variance
+    gaps, products = ratio[:, None] - ratio, shares.T @ shares
+    noise = np.add.outer(*[np.diag(products)] * 2) - 2 * products  # the variance of our part
+    noise *= 1 + len(influence) / effect.n_participants
+    critical = -special.ndtri(_LEVEL / (len(ratio) * (len(ratio) - 1)))
+    clear = gaps * (gaps**2 > critical**2 * noise)
+    if clear.max() > 2 * np.log(_DISPROPORTION):
+        high, low = effect.coef.index[list(np.unravel_index(clear.argmax(), clear.shape))]
+        warn(
+            f"The summary {effect.name!r} has correlation='internal', but its standard error of "
+            f"{high!r} relative to {low!r} is {np.exp(clear.max() / 2):.1f} times the internal "
+            "study's. So the moderators are distributed differently there, the assumed correlation "
+            "is likely wrong, and the intervals may be too short. Ask its authors for the "
+            "covariance, or give from_table a matrix as correlation.",
+            CorrelationWarning,
+        )
+
+
 def match_summary(
     analysis: Analysis, effect: ExternalEffect, internal_phi: Callable[[], Array]
 ) -> Matched:
@@ -122,14 +147,16 @@ def match_summary(
     if fields["cov"] is not None:
         cov = np.array(fields["cov"])
     else:
-        phi = internal_phi() @ implied.T
-        phi = phi / np.maximum(np.linalg.norm(phi, axis=0), 1e-300)
+        influence = internal_phi() @ implied.T
+        phi = influence / np.maximum(np.linalg.norm(influence, axis=0), 1e-300)
         if free.size or np.linalg.matrix_rank(phi, 1e-7) < len(implied):
             raise ValueError(
                 f"The summary {effect.name!r} has correlation='internal', but the internal study "
                 "cannot estimate all of its coefficients. Give from_table a matrix as correlation."
             )
         cov = phi.T @ phi * np.outer(*[fields["stderr"]] * 2)
+        inside = analysis.trial.participant_study == 0
+        _warn_if_spread_otherwise(effect, influence[inside])
     if fields["H"] is None:
         H, bias = _scaled_like_internal(analysis, effect, match, _inverse(cov), implied)
     else:

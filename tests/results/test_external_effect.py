@@ -13,7 +13,7 @@ from sklearn.model_selection import GridSearchCV, GroupKFold
 from examples._scenarios import COMMON, arguments, drifted
 from skmrt import EMEE, PEMEE, PWCLS, WCLS, ExternalEffect, MetaEstimator, diagnostics, plotting
 from skmrt.datasets import make_binary_mrt, make_mrt
-from skmrt.exceptions import DisclosureWarning
+from skmrt.exceptions import CorrelationWarning, DisclosureWarning
 from tests.support import arm_columns, assert_same, without_study
 
 SIZE = {"name": "pilot", "n_participants": 120, "n_rows": 7200}
@@ -107,6 +107,21 @@ def test_both_scales_and_several_arms(own, method, make_data, n_arms):
         report = diagnostics.sensitivity(model, df[df.study == 1], **given, shifts=[0, 0.05])
         moved = report.table.loc[0.05, "estimate"] - report.table.loc[0, "estimate"]
         assert 0.5 < (moved.abs() / model.fit(df[df.study == 1], **given).max_bias_).max() < 1
+
+
+def test_the_internal_correlation_is_assumed_unless_the_errors_contradict_it(ours):
+    own = WCLS("x + home", **COMMON).fit(**ours)
+
+    def table(stderr, correlation):
+        named = [pd.Series(values, own.coef_names_) for values in (own.coef_, stderr)]
+        return ExternalEffect.from_table(named[0], stderr=named[1], correlation=correlation, **SIZE)
+
+    stated = own.cov_ / np.outer(own.stderr_, own.stderr_)
+    fits = [pooled(table(own.stderr_ / 2, c)).fit(**ours) for c in ("internal", stated)]
+    assert_same(*fits, rtol=1e-3)
+    assert "correlation" in str(fits[0].summary())
+    with pytest.warns(CorrelationWarning, match="'home' relative to 'Intercept' is 2.0 times"):
+        pooled(table(own.stderr_ / [3, 2, 1.5], "internal")).fit(**ours)
 
 
 def test_summaries_beside_rows():
