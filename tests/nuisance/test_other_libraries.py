@@ -95,7 +95,7 @@ def test_a_logistic_model_leaves_the_warning_filters_alone(df, monkeypatch):
 
     monkeypatch.setattr(LogisticRegression, "fit", spy)
     fit(make(PWCLS, propensity_model=LogisticRegression(C=np.inf)), df, p_h=None)
-    assert all(filters == warnings.filters for filters in seen)
+    assert seen == [warnings.filters]
 
 
 def test_our_splitter_holds_out_participants_and_balances_studies(df):
