@@ -163,7 +163,7 @@ def test_it_survives_clone_pickle_and_a_search(ours, pilot):
 
 
 class TestLevels:
-    @pytest.fixture(scope="class")
+    @pytest.fixture
     def split(self):
         data = drifted(0)
         data["X"]["place"] = np.random.default_rng(0).choice(["home", "other", "work"], 9000)
