@@ -22,7 +22,7 @@ from skmrt.estimators.pemee import PEMEE
 from skmrt.estimators.petwcls import PETWCLS
 from skmrt.estimators.pwcls import PWCLS
 from skmrt.estimators.wcls import WCLS
-from skmrt.results.external import ExternalEffect
+from skmrt.external.effect import ExternalEffect
 from skmrt.results.imputations import pool_imputations
 
 __version__ = _storage.VERSION

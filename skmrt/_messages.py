@@ -6,12 +6,14 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from skmrt._typing import Array
 from skmrt.exceptions import SkmrtWarning
+
+ErrorT = TypeVar("ErrorT", bound=Exception)
 
 # Context variables, because `warnings.catch_warnings` is not safe in the threads of a cluster.
 _logs: ContextVar[tuple[list[str], ...]] = ContextVar("logs", default=())
@@ -83,3 +85,24 @@ def count_rows(positions: Array) -> str:
     if len(positions) == 1:
         return f"1 row (at position {positions[0]})"
     return f"{len(positions):,} rows (the first at position {positions.min()})"
+
+
+def about_columns(error: ErrorT, columns: Iterable[Any]) -> ErrorT:
+    """Record which columns, of X or of a design, an error is about."""
+    vars(error)["columns"] = tuple(columns)
+    return error
+
+
+def columns_of(error: BaseException) -> tuple[str, ...]:
+    """Return what `about_columns` recorded."""
+    return vars(error).get("columns", ())
+
+
+@contextmanager
+def reading_column(name: str) -> Iterator[None]:
+    """Record that any complaint about the input is about this column."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        about_columns(error, [name])
+        raise

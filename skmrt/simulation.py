@@ -23,7 +23,7 @@ from skmrt._typing import Array
 from skmrt.estimators.base import EffectEstimator
 from skmrt.exceptions import FailedFitWarning
 from skmrt.inputs.options import check_alpha, check_count
-from skmrt.inputs.source import Source
+from skmrt.inputs.user_data import UserData
 from skmrt.results.reporting import final_estimator
 
 __all__ = ["evaluate"]
@@ -91,14 +91,14 @@ def _replicate(
     # One thread, so that rounding does not depend on the number of workers.
     with _threadpools().limit(limits=1), parallel_config("sequential"), ExitStack() as stack:
         arguments, coef = _draw(make_data, seed)
-        source = cache(lambda: stack.enter_context(Source(**arguments)))
+        data = cache(lambda: stack.enter_context(UserData(**arguments)))
         fits = []
         for estimator in estimators:
             _seed(model := clone(estimator), seed)
             try:
                 with logged_warnings(mute=True):
                     if isinstance(model, EffectEstimator):
-                        model._fit_with_others(source())
+                        model._fit_with_others(data())
                     else:
                         model.fit(**arguments)
             except Exception as error:  # a learner may raise anything; all are reported

@@ -18,9 +18,8 @@ FEW = ["--replications", "2", "--jobs", "1"]
 
 @pytest.fixture
 def run(monkeypatch, capsys):
-    monkeypatch.syspath_prepend(EXAMPLES)
-
     def run(script, *arguments):
+        monkeypatch.syspath_prepend((EXAMPLES / script).parent)
         monkeypatch.setattr(sys, "argv", [script, *map(str, arguments)])
         with sklearn.config_context():
             runpy.run_path(str(EXAMPLES / script), run_name="__main__")
@@ -43,8 +42,8 @@ def load(monkeypatch):
         (["imputation.py"], "Rubin"),
         (["binary.py"], "Relative risk, with 95% intervals"),
         (["grid_search.py"], "degree 3 Intercept"),
-        (["paper_simulation.py", *FEW], "P-WCLS-Internal"),
-        (["calibration.py", *FEW], "cover the whole curve"),
+        (["validation/paper_simulation.py", *FEW], "P-WCLS-Internal"),
+        (["validation/calibration.py", *FEW], "cover the whole curve"),
     ],
     ids=lambda value: value[0] if isinstance(value, list) else "",
 )
@@ -64,7 +63,7 @@ def test_case_study(run, tmp_path):
 
 
 def test_the_benchmarks_contenders_solve_the_same_problem(monkeypatch):
-    monkeypatch.syspath_prepend(EXAMPLES)
+    monkeypatch.syspath_prepend(EXAMPLES / "validation")
     benchmark = importlib.import_module("benchmark")
     frame = benchmark.simulate(16_000)
     ours = benchmark.fit(benchmark.MODELS["WCLS(pooled=True)"], frame)
@@ -77,7 +76,7 @@ def test_examples_on_heartsteps(run, shared, tmp_path):
     saved = tmp_path / "saved.csv"
     assert run("heartsteps.py", shared / "heartsteps_public", "--save", saved) == prepared
     assert run("heartsteps.py", saved) == prepared
-    assert "R = S = 1" in run("placebo.py", shared / "heartsteps.csv", *FEW)
+    assert "R = S = 1" in run("validation/placebo.py", shared / "heartsteps.csv", *FEW)
 
 
 def test_the_public_files_give_the_prepared_rows(load, shared):

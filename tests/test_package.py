@@ -28,9 +28,9 @@ MODULES = [
 PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "inputs", "equations", "nuisance", "inference", "results", "fitting", "estimators",
-    "comparison", "datasets", "model_selection", "preprocessing", "planning", "diagnostics",
-    "simulation", "plotting",
+    "formulas", "inputs", "equations", "nuisance", "inference", "external", "results", "fitting",
+    "borrowing", "estimators", "comparison", "datasets", "model_selection", "preprocessing",
+    "planning", "diagnostics", "simulation", "reports", "plotting",
 ]  # fmt: skip
 
 

@@ -13,13 +13,13 @@ from sklearn import clone
 
 from skmrt._messages import logged_warnings
 from skmrt._typing import Array
+from skmrt.borrowing.bounds import read_bound
 from skmrt.diagnostics._members import methods_of
 from skmrt.estimators.meta import MetaEstimator
 from skmrt.estimators.method import Projected
-from skmrt.fitting.bounds import read_bound
-from skmrt.inference.summary import ShownAsSummary, Summary
+from skmrt.inference.printout import Printable, Printout
 from skmrt.inputs.options import check_alpha
-from skmrt.inputs.source import Source
+from skmrt.inputs.user_data import UserData
 
 _N_BOUNDS = 21
 _MOST_DOUBLINGS = 30
@@ -28,7 +28,7 @@ Refit = Callable[[float], pd.DataFrame]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Breakdown(ShownAsSummary):
+class Breakdown(Printable):
     """The result of `breakdown`.
 
     Attributes
@@ -52,14 +52,14 @@ class Breakdown(ShownAsSummary):
     alpha: float
     scale: str
 
-    def _summary(self) -> Summary:
+    def _printout(self) -> Printout:
         facts = {
             "Bound": f"root mean square of the external minus the internal effect ({self.scale})",
             "Conclusions": f"from {100 * (1 - self.alpha):g}% intervals",
         }
         own = self.internal[["lower", "upper"]].add_prefix("own trial's ")
         caption = "Largest bound at which the interval excludes 0 (blank: not even at 0)"
-        return Summary(
+        return Printout(
             "Breakdown values", self.table, facts, {caption: self.values.to_frame().join(own)}
         )
 
@@ -147,12 +147,12 @@ def breakdown(
             raise ValueError(
                 "bounds is empty. Give a list such as [0, 0.05, 0.1], or leave it out."
             )
-    with Source(X, y, A, study, groups, p_h, availability, sample_weight) as source:
+    with UserData(X, y, A, study, groups, p_h, availability, sample_weight) as data:
 
         @cache
         def refit(bound: float) -> pd.DataFrame:
             with logged_warnings(mute=bound > 0):
-                model = clone(method).set_params(max_discrepancy=bound)._fit(source)
+                model = clone(method).set_params(max_discrepancy=bound)._fit(data)
             return model._result.inference.table(alpha)
 
         grid = _default_bounds(refit, refit(0.0)["stderr"].min() / 2)

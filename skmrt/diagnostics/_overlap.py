@@ -11,10 +11,10 @@ import pandas as pd
 from skmrt._typing import Array
 from skmrt.diagnostics._members import methods_of
 from skmrt.fitting.analysis import Analysis
+from skmrt.formulas.terms import INTERCEPT
 from skmrt.inference.intervals import t_quantile
-from skmrt.inference.summary import ShownAsSummary, Summary
-from skmrt.inputs.source import Source
-from skmrt.inputs.terms import INTERCEPT
+from skmrt.inference.printout import Printable, Printout
+from skmrt.inputs.user_data import UserData
 from skmrt.nuisance.balance import IMBALANCE
 
 _LEVEL = 0.05  # for all of a study's terms together
@@ -22,7 +22,7 @@ _N_LARGEST = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Overlap(ShownAsSummary):
+class Overlap(Printable):
     """The result of `overlap`.
 
     Attributes
@@ -49,7 +49,7 @@ class Overlap(ShownAsSummary):
         ordered = self.weights.sort_values("weight", ascending=False, kind="stable")
         return ordered.groupby("study", sort=False).head(_N_LARGEST)
 
-    def _summary(self) -> Summary:
+    def _printout(self) -> Printout:
         largest = self.largest_weights.set_index(["study", "participant"], append=True)
         tables = {"Studies": self.table, "Balance": self.balance, "Largest weights": largest}
         note = (
@@ -57,7 +57,7 @@ class Overlap(ShownAsSummary):
             "chance, or poor overlap. Add the flagged terms to density_ratio_model, or use PWCLS."
         )
         notes = [note] if self.table["flagged"].any() else []
-        return Summary("Overlap of the shared moderators", self.table, {}, tables, notes)
+        return Printout("Overlap of the shared moderators", self.table, {}, tables, notes)
 
 
 def _moments(analysis: Analysis) -> Iterator[tuple[str, Array]]:
@@ -141,8 +141,8 @@ def overlap(
     [True]
     """
     method = methods_of(estimator)[0]
-    with Source(X, y, A, study, groups, p_h, availability, sample_weight) as source:
-        analysis = method._analyse(source, all_studies=True)
+    with UserData(X, y, A, study, groups, p_h, availability, sample_weight) as data:
+        analysis = method._analyse(data, all_studies=True)
         trial, tilts, balance = analysis.trial, analysis.tilts, _balance(analysis)
     participant = np.repeat(trial.ids[trial.participant_code], trial.lengths)
     rows, weights = [], []

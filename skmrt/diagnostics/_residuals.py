@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from skmrt.diagnostics._members import methods_of
-from skmrt.inputs.source import Source
+from skmrt.inputs.user_data import UserData
 
 
 def residuals(
@@ -49,8 +49,8 @@ def residuals(
     (400, 2)
     """
     method = methods_of(estimator)[0]
-    with Source(X, y, A, study, groups, p_h, availability, sample_weight) as source:
-        analysis = method._analyse(source, all_studies=True)
+    with UserData(X, y, A, study, groups, p_h, availability, sample_weight) as data:
+        analysis = method._analyse(data, all_studies=True)
         tau, trial = method._pooling(analysis).solve().tau, analysis.trial
         used = trial.in_studies(tau.block.studies)
         fitted, residual = np.empty((2, len(trial.arms.labels) - 1, len(trial.y)))

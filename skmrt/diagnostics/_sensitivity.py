@@ -15,13 +15,13 @@ from sklearn.frozen import FrozenEstimator
 from skmrt._messages import logged_warnings
 from skmrt._typing import Array
 from skmrt.diagnostics._members import methods_of
+from skmrt.external.effect import read_effects
 from skmrt.fitting.specification import specify
 from skmrt.inference.intervals import LOG_RELATIVE_RISK
-from skmrt.inference.summary import ShownAsSummary, Summary
+from skmrt.inference.printout import Printable, Printout
 from skmrt.inputs.options import check_alpha
-from skmrt.inputs.source import Source
+from skmrt.inputs.user_data import UserData
 from skmrt.inputs.values import read_outcome
-from skmrt.results.external import read_effects
 
 _N_SHIFTS = 21
 _WIDEST_LOG_SHIFT = 3.0
@@ -30,7 +30,7 @@ Refit = Callable[[float], pd.DataFrame]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity(ShownAsSummary):
+class Sensitivity(Printable):
     """The result of `sensitivity`.
 
     Attributes
@@ -52,7 +52,7 @@ class Sensitivity(ShownAsSummary):
     alpha: float
     scale: str
 
-    def _summary(self) -> Summary:
+    def _printout(self) -> Printout:
         shifts = self.table.index.get_level_values("shift")
         facts = {
             "Shift": f"external effect minus internal effect ({self.scale}), at every S",
@@ -60,7 +60,7 @@ class Sensitivity(ShownAsSummary):
             "Conclusions": f"from {100 * (1 - self.alpha):g}% intervals",
         }
         tables = {"Tipping points (blank: none in the range)": self.tipping_points}
-        return Summary("Sensitivity to an effect that is not shared", self.table, facts, tables)
+        return Printout("Sensitivity to an effect that is not shared", self.table, facts, tables)
 
 
 def _read_shifts(shifts: Any) -> Array:
@@ -150,25 +150,25 @@ def sensitivity(
         raise ValueError(
             "estimator is or holds a FrozenEstimator, which no shift can reach. Pass it unfrozen."
         )
-    with Source(X, y, A, study, groups, p_h, availability, sample_weight) as source:
-        base = clone(estimator)._fit(source)
+    with UserData(X, y, A, study, groups, p_h, availability, sample_weight) as data:
+        base = clone(estimator)._fit(data)
         selections = [
-            specify(method._parameters(), source, method._scale).selection for method in methods
+            specify(method._parameters(), data, method._scale).selection for method in methods
         ]
         options = {selection.missing for selection in selections}
         missing = next(option for option in ("weight", "drop", "raise") if option in options)
         external = any(selection.external for selection in selections)
         with logged_warnings(mute=True):
             selection = replace(selections[0], missing=missing, external=external)
-            trial, rows = source.trial(selection, {}), source.rows_in_use(selection, None).rows
+            trial, rows = data.trial(selection, {}), data.rows_in_use(selection, None).rows
     if len(trial.studies) == 1 and not base._result.target.summaries:
         raise ValueError(
             "estimator uses no external study, so a shift there changes nothing. Pass a method "
             "that borrows, such as PWCLS, and `study` with two or more labels."
         )
     treated = (trial.study > 0) & (trial.arm > 0)
-    known, read = np.where(trial.seen, trial.y, np.nan), np.zeros(source.table.n_rows)
-    read[rows] = read_outcome(source.y, rows)
+    known, read = np.where(trial.seen, trial.y, np.nan), np.zeros(data.table.n_rows)
+    read[rows] = read_outcome(data.y, rows)
     is_ratio = methods[0]._scale == LOG_RELATIVE_RISK
 
     @cache
@@ -181,7 +181,7 @@ def sensitivity(
             for method in methods_of(model):
                 if effects := read_effects(getattr(method, "external_effects", None)):
                     method.set_params(external_effects=[e._shifted(-shift) for e in effects])
-            with source.with_outcome(outcome) as shifted, logged_warnings(mute=True):
+            with data.with_outcome(outcome) as shifted, logged_warnings(mute=True):
                 model._fit(shifted)
         table = model._result.inference.table(alpha)
         signs = [table["lower"] > 0, table["upper"] < 0]

@@ -9,25 +9,25 @@ import pandas as pd
 from scipy import linalg
 
 from skmrt._typing import Array
+from skmrt.borrowing.tradeoff import root_of
 from skmrt.diagnostics._members import methods_of
 from skmrt.equations.combine import Estimate, covariance_root
 from skmrt.equations.stack import Influence
 from skmrt.estimators.method import Method
+from skmrt.estimators.record import target_of
+from skmrt.external.effect import read_effects
 from skmrt.fitting.analysis import Analysis
-from skmrt.fitting.record import target_of
-from skmrt.inference.borrowing import root_of
 from skmrt.inference.degrees import satterthwaite_df
 from skmrt.inference.intervals import Inference
-from skmrt.inference.summary import ShownAsSummary, Summary
+from skmrt.inference.printout import Printable, Printout
 from skmrt.inference.testing import TestResult, wald_test
 from skmrt.inputs.options import check_alpha
-from skmrt.inputs.source import Source
-from skmrt.results.external import read_effects
+from skmrt.inputs.user_data import UserData
 from skmrt.results.target import names_by_arm
 
 
 @dataclass(frozen=True, repr=False)
-class SharedEffectsTest(ShownAsSummary, TestResult):
+class SharedEffectsTest(Printable, TestResult):
     """The result of `shared_effects_test`.
 
     Attributes
@@ -43,7 +43,7 @@ class SharedEffectsTest(ShownAsSummary, TestResult):
     table: pd.DataFrame = field(compare=False)
     differences: pd.DataFrame = field(compare=False)
 
-    def _summary(self) -> Summary:
+    def _printout(self) -> Printout:
         tables = {
             "Term by term": self.table[["statistic", "df", "pvalue"]],
             "External minus internal": self.differences[["estimate", "stderr", "lower", "upper"]],
@@ -52,7 +52,7 @@ class SharedEffectsTest(ShownAsSummary, TestResult):
             "A large p-value does not show that effects are shared; small trials have little power."
         )
         facts = {"All terms": TestResult.__str__(self)}
-        return Summary("Test of shared effects", self.table, facts, tables, [note])
+        return Printout("Test of shared effects", self.table, facts, tables, [note])
 
 
 def _differences(analysis: Analysis, method: Method) -> dict[Any, tuple[list[Any], Estimate]]:
@@ -138,9 +138,9 @@ def shared_effects_test(
     effects = [
         e for m in methods_of(estimator) for e in read_effects(getattr(m, "external_effects", None))
     ]
-    with Source(X, y, A, study, groups, p_h, availability, sample_weight) as source:
-        spec = method._analyse(source, all_studies=True).spec
-        analysis = Analysis(replace(spec, external_effects=tuple(dict.fromkeys(effects))), source)
+    with UserData(X, y, A, study, groups, p_h, availability, sample_weight) as data:
+        spec = method._analyse(data, all_studies=True).spec
+        analysis = Analysis(replace(spec, external_effects=tuple(dict.fromkeys(effects))), data)
         if not effects:
             analysis.require_external("shared_effects_test")
         target, parts = target_of(analysis), _differences(analysis, method)

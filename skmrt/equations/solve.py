@@ -1,12 +1,11 @@
 """Solve one block: in a single step if it is linear, otherwise by damped Newton steps."""
 
-from functools import partial
-
 import numpy as np
 
-from skmrt._messages import listing
+from skmrt._messages import about_columns, listing
 from skmrt._typing import Array
-from skmrt.equations.stack import Block, Influence, Inverse
+from skmrt.equations.jackknife import Inverse
+from skmrt.equations.stack import Block
 from skmrt.exceptions import EstimationError
 
 MOST_STEPS = 40
@@ -16,32 +15,20 @@ _SMALL_STEP = 1e-6
 
 
 class NotConverged(EstimationError):
-    """Newton's method found no solution; `columns` are those that it was running off along."""
-
-    def __init__(self, message: str, columns: tuple[str, ...] = ()) -> None:
-        super().__init__(message)
-        self.columns = columns
+    """Newton's method found no solution. It is about the columns that it was running off along."""
 
 
 def _invert(block: Block, jacobian: Array) -> Inverse:
     inverse = Inverse(jacobian)
-    if names := [name for null in inverse.null for name in block.names_along(null)]:
-        raise EstimationError(
-            f"In {block.what}, the effect along {listing(dict.fromkeys(names))} cannot be "
+    names = dict.fromkeys(name for null in inverse.null for name in block.names_along(null))
+    if names:
+        error = EstimationError(
+            f"In {block.what}, the effect along {listing(names)} cannot be "
             "estimated: on these rows the column is constant or collinear with others, or one of "
             "its levels lacks an arm. Remove the term or merge levels."
         )
+        raise about_columns(error, names)
     return inverse
-
-
-def _part_of_influence(block: Block, part: slice) -> Influence:
-    return block.influence.map(lambda phi: phi[:, part])
-
-
-def _finish(block: Block, inverse: Inverse) -> None:
-    block.inverse = inverse
-    for unknown, part in block.parts.items():
-        unknown.influence = partial(_part_of_influence, block, part)
 
 
 def solve_linear(block: Block) -> int:
@@ -49,7 +36,7 @@ def solve_linear(block: Block) -> int:
     score, jacobian = block.totals()
     inverse = _invert(block, jacobian)
     block.theta = block.theta + inverse.matrix @ score
-    _finish(block, inverse)
+    block.inverse = inverse
     return inverse.rank
 
 
@@ -66,15 +53,15 @@ def solve_newton(block: Block) -> int:
             if not np.isfinite(jacobian).all() or (inverse := Inverse(jacobian)).rank < rank:
                 break
         if size < _SMALL_STEP:
-            _finish(block, inverse)
+            block.inverse = inverse
             return rank
     columns = tuple(block.names_along(step, effects_only=False))
-    raise NotConverged(
+    error = NotConverged(
         f"In {block.what}, the equations did not converge: the coefficient of {listing(columns)} "
         "grows without bound. That happens when a stratum has no events, or only events. "
-        "Merge rare levels or simplify the formula.",
-        columns,
+        "Merge rare levels or simplify the formula."
     )
+    raise about_columns(error, columns)
 
 
 def _damped_step(

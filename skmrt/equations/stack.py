@@ -10,7 +10,7 @@ of blocks solved earlier. With U_i and J_i = −∂U_i/∂θ' the sums over part
 are found by forward substitution. J_i is formed only within a block, a batch at a time.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 
@@ -23,11 +23,9 @@ from skmrt._typing import Array
 from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.design import Design
 from skmrt.equations.dual import Dual, Value, partials_of, value_of
+from skmrt.equations.jackknife import Inverse, Reduced, leave_out
 from skmrt.exceptions import SingleParticipantWarning
 
-_SINGULAR = 1e-11  # relative size of a singular value of B that counts as zero
-# The leverages tr(B⁻¹J_i) sum to the dimension, and one below 1 rules out a singular B − J_i.
-_HIGH_LEVERAGE = 0.5
 _WIDE = 8  # columns, from which a symmetric product is the faster one
 
 
@@ -48,14 +46,19 @@ class Unknown:
     """Coefficients on a design. Called on rows, it gives their linear predictor.
 
     An `effect` must be identified; other unknowns are nuisances, whose collinear directions
-    are dropped.
+    are dropped. One that has a `study` appears on that study's rows alone.
     """
 
-    influence: Callable[[], Influence]
+    block: "Block"  # whose equations determine it
 
-    def __init__(self, design: Design, effect: bool = False) -> None:
-        self.design, self.effect = design, effect
+    def __init__(self, design: Design, effect: bool = False, study: int | None = None) -> None:
+        self.design, self.effect, self.study = design, effect, study
         self.theta = np.zeros(design.rank)
+
+    def influence(self) -> Influence:
+        """Return each participant's influence on the coefficients, once they are solved."""
+        place = self.block.parts[self]
+        return self.block.influence.map(lambda phi: phi[:, place])
 
     def __call__(self, rows: Rows) -> Value:
         """Return Z'θ; for a constant design that is one number."""
@@ -74,25 +77,12 @@ class Unknown:
 Equation = Callable[[Rows], Sequence[Value]]
 
 
-class Inverse:
-    """A pseudo-inverse of B as ``right @ left.T``, with ``left.T @ B @ right`` the identity."""
-
-    def __init__(self, jacobian: Array) -> None:
-        u, s, vt = np.linalg.svd(jacobian)
-        self.rank = rank = int(np.count_nonzero(s > _SINGULAR * s[0]))
-        self.left, self.right = u[:, :rank] / np.sqrt(s[:rank]), vt[:rank].T / np.sqrt(s[:rank])
-        self.matrix = self.right @ self.left.T
-        self.null = vt[rank:]
-        self.regular = jacobian + s[0] * u[:, rank:] @ self.null  # B with its null space filled in
-        self.condition = s[0] / s[rank - 1] if rank else np.inf
-
-
 class Block:
     """Equations for some unknowns, summed over the rows of some studies.
 
-    `equation` returns one row value per unknown. The equations gain ``pull − penalty @ θ``, which
-    belongs to no participant: a ridge, or another study's summary. `what` names the block in
-    messages.
+    `equation` returns one row value for each unknown that appears in the rows' study. The equations
+    gain ``pull − penalty @ θ``, which belongs to no participant: a ridge, or another study's
+    summary. `what` names the block in messages.
     """
 
     inverse: Inverse  # of B for the block's own unknowns at the solution; set by the solver
@@ -110,9 +100,10 @@ class Block:
         self.clusters, self.studies, self.equation = clusters, studies, equation
         self.what, self.penalty, self.pull = what, penalty, pull
         clusters.blocks.append(self)
-        edges = [0, *accumulate(unknown.design.rank for unknown in unknowns)]
-        self.size = edges[-1]
-        self.parts = {u: slice(*ends) for u, ends in zip(unknowns, pairwise(edges), strict=True)}
+        self.parts = _places(unknowns)
+        self.size = sum(unknown.design.rank for unknown in unknowns)
+        for unknown in unknowns:
+            unknown.block = self
 
     @property
     def theta(self) -> Array:
@@ -124,12 +115,15 @@ class Block:
         for unknown, part in self.parts.items():
             unknown.theta = theta[part]
 
+    def _active(self, study: int) -> list[Unknown]:
+        return [unknown for unknown in self.parts if unknown.study in (None, study)]
+
     def _terms(self, rows: Rows) -> Iterator[tuple[slice, Array, Value]]:
         """Yield the place, the design and the row value of each group of equations."""
         weight = self.clusters.weight
-        for (unknown, part), value in zip(self.parts.items(), self.equation(rows), strict=True):
+        for unknown, value in zip(self._active(rows.study), self.equation(rows), strict=True):
             weighted = value if weight is None else value * rows.of(weight)
-            yield part, rows.of(unknown.design.columns), weighted
+            yield self.parts[unknown], rows.of(unknown.design.columns), weighted
 
     def totals(self) -> tuple[Array, Array]:
         """Return ΣU_i and the block's own part of B, at the current coefficients."""
@@ -144,14 +138,28 @@ class Block:
             jacobian += self.penalty
         return score, jacobian
 
-    def gradient(self, earlier: Sequence[Unknown]) -> Array:
-        """Return the derivative of the solution with respect to some earlier unknowns."""
-        cross = {unknown: np.zeros((self.size, unknown.design.rank)) for unknown in earlier}
+    def gradient(self, earlier: Sequence[Unknown], columns: Array | None = None) -> Array:
+        """Return the derivative of the solution with respect to some earlier unknowns.
+
+        With `columns`, each of their predictors moves along those in place of its own design.
+        """
+        along = {u: u.design.columns if columns is None else columns for u in earlier}
+        cross = {unknown: np.zeros((self.size, len(z))) for unknown, z in along.items()}
         for rows in self.clusters.batches(self.studies, cross.__contains__):
             for part, z, value in self._terms(rows):
                 for unknown, partial in partials_of(value).items():
-                    cross[unknown][part] += _cross(z, partial, unknown, rows)
+                    cross[unknown][part] += (z * partial) @ rows.of(along[unknown]).T
         return self.inverse.matrix @ np.hstack(list(cross.values()))
+
+    def response(self, moves: Mapping[Unknown, Array]) -> Array:
+        """Return each participant's part in the solution's move, if predictors move by row."""
+        sums = np.zeros((self.clusters.n_participants, self.size))
+        for rows in self.clusters.batches(self.studies, moves.__contains__):
+            for part, z, value in self._terms(rows):
+                for unknown, partial in partials_of(value).items():
+                    moved = partial * rows.of(moves[unknown])
+                    sums[rows.participants, part] += rows.sums(z * moved)
+        return sums @ self.inverse.matrix.T
 
     def names_along(self, direction: Array, effects_only: bool = True) -> list[str]:
         """Name the raw columns that a direction in the block's coefficients involves."""
@@ -166,24 +174,40 @@ class Block:
     def influence(self) -> Influence:
         """Solve for the influence, given that of the earlier blocks."""
         sandwich, jackknife = self._right_hand_sides()
-        inverse = self.inverse
         # A participant with no rows here has J_i = 0, and acts through the earlier blocks alone.
-        result = Influence(sandwich @ inverse.matrix.T, jackknife @ inverse.matrix.T)
-        alone: list[str] = []
-        for rows in self.clusters.batches(self.studies, self.parts.__contains__, self.size):
-            own = rows.participants
-            result.jackknife[own] = self._leave_out(inverse, rows, jackknife[own], alone)
-        if alone:
+        result = Influence(sandwich @ self.inverse.matrix.T, jackknife @ self.inverse.matrix.T)
+        lone: list[Array] = []
+        for study in self.studies:
+            places = _places(self._active(study))
+            active = np.concatenate([np.arange(self.size)[self.parts[u]] for u in places])
+            reduced = Reduced(self._whole_inverse, active) if len(active) < self.size else None
+            for rows in self.clusters.batches([study], self.parts.__contains__, len(active)):
+                own, parts = rows.participants, self._jacobians(rows, places)
+                if reduced is None:
+                    result.jackknife[own], found = leave_out(self.inverse, parts, jackknife[own])
+                else:
+                    result.jackknife[own], found = reduced.leave_out(parts, result.jackknife[own])
+                lone += found
+        names = dict.fromkeys(name for direction in lone for name in self.names_along(direction))
+        if names:
             warn(
-                f"In {self.what}, the effect column {listing(dict.fromkeys(alone))} rests on one "
+                f"In {self.what}, the effect column {listing(names)} rests on one "
                 "participant. Its standard error cannot reflect differences between participants "
                 "and is too small. Merge rare levels or remove the term.",
                 SingleParticipantWarning,
             )
         return result
 
+    @lazy
+    def _whole_inverse(self) -> Array:
+        return np.linalg.inv(self.inverse.regular)
+
     def _right_hand_sides(self) -> tuple[Array, Array]:
-        """Return U_i − B_c φ_i and U_i − (B_c − J_ic) φ_i, summed over earlier unknowns c."""
+        """Return U_i − B_c φ_i and U_i − (B_c − J_ic) φ_i, summed over earlier unknowns c.
+
+        Leaving i out moves each earlier unknown by its φ_i. To first order that is felt on every
+        row, through B_c; in the jackknife, on every row but i's own.
+        """
         sandwich, jackknife = np.zeros((2, self.clusters.n_participants, self.size))
         cross: dict[Unknown, Array] = {}
         earlier: dict[Unknown, Influence] = {}
@@ -210,33 +234,23 @@ class Block:
             jackknife -= earlier[unknown].jackknife @ derivative.T
         return sandwich, jackknife
 
-    def _leave_out(self, inverse: Inverse, rows: Rows, rhs: Array, alone: list[str]) -> Array:
-        """Solve (B − J_i) φ_i = rhs_i for a batch, noting effect columns that rest on one i."""
-        systems = np.empty((len(rhs), self.size, self.size))  # −J_i, then B − J_i
-        terms, slopes = list(self._terms(rows)), np.empty((self.size, rows.lengths.sum()))
-        for unknown, place in self.parts.items():
-            for part, z, value in terms:
-                np.multiply(z, partials_of(value).get(unknown, 0.0), out=slopes[part])
-            rows.products(slopes, rows.of(unknown.design.columns), systems[:, :, place])
-        leverage = -systems.reshape(len(rhs), -1) @ inverse.matrix.T.ravel()
-        systems += inverse.regular
-        singular = {}
-        for i in np.flatnonzero(leverage > _HIGH_LEVERAGE):
-            u, s, vt = np.linalg.svd(inverse.left.T @ systems[i] @ inverse.right)
-            kept = s > max(1e-10, 1e-14 * inverse.condition)
-            if not kept.all():
-                reduced = (u[:, kept].T @ inverse.left.T @ rhs[i]) / s[kept]
-                singular[i] = inverse.right @ vt[kept].T @ reduced
-                systems[i] = inverse.regular
-                alone += [n for null in vt[~kept] for n in self.names_along(inverse.right @ null)]
-        solution: Array
-        if self.size == 1:
-            solution = rhs / systems[:, 0]
-        else:
-            solution = np.linalg.solve(systems, rhs[:, :, None])[:, :, 0]
-        for i, phi in singular.items():
-            solution[i] = phi
-        return solution
+    def _jacobians(self, rows: Rows, places: Mapping[Unknown, slice]) -> Array:
+        """Return −J_i for a batch, on the unknowns that have these places."""
+        terms = list(self._terms(rows))
+        size = sum(len(z) for _, z, _ in terms)
+        parts = np.empty((len(rows.lengths), size, size))
+        slopes = np.empty((size, rows.span.stop - rows.span.start))
+        for unknown, column in places.items():
+            for (_, z, value), row in zip(terms, places.values(), strict=True):
+                np.multiply(z, partials_of(value).get(unknown, 0.0), out=slopes[row])
+            rows.products(slopes, rows.of(unknown.design.columns), parts[:, :, column])
+        return parts
+
+
+def _places(unknowns: Sequence[Unknown]) -> dict[Unknown, slice]:
+    """Lay some unknowns' coefficients end to end."""
+    edges = [0, *accumulate(unknown.design.rank for unknown in unknowns)]
+    return {u: slice(*ends) for u, ends in zip(unknowns, pairwise(edges), strict=True)}
 
 
 def _weighted_sum(z: Array, weight: Array | float) -> Array:

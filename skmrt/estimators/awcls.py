@@ -5,10 +5,10 @@ from dataclasses import KW_ONLY
 
 import numpy as np
 
+from skmrt.borrowing.gamma import LinkedShape, apportion, fit_gamma
 from skmrt.estimators.method import VarianceWeighted, estimator
+from skmrt.estimators.solution import Solution
 from skmrt.fitting.analysis import Analysis
-from skmrt.fitting.gamma import LinkedShape, apportion, fit_gamma
-from skmrt.fitting.solution import Solution
 
 
 @estimator

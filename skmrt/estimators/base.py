@@ -11,8 +11,8 @@ from sklearn.utils.validation import check_is_fitted
 from skmrt._messages import logged_warnings
 from skmrt._storage import VERSION, check_version
 from skmrt.fitting.scoring import Scorer
-from skmrt.inputs.source import Source
 from skmrt.inputs.table import Table
+from skmrt.inputs.user_data import UserData
 from skmrt.results.reporting import Reporting
 from skmrt.results.result import Result
 
@@ -27,7 +27,7 @@ class EffectEstimator(Reporting, BaseEstimator):
 
     _scorer: Scorer
 
-    def _fitted_state(self, source: Source) -> dict[str, Any]:
+    def _fitted_state(self, data: UserData) -> dict[str, Any]:
         """Return every attribute of the fitted estimator, `_result` among them."""
         raise NotImplementedError
 
@@ -79,29 +79,29 @@ class EffectEstimator(Reporting, BaseEstimator):
             The fitted estimator. If `fit` raises, the estimator is left unfitted.
         """
         self._forget()
-        with Source(X, y, A, study, groups, p_h, availability, sample_weight) as source:
-            return self._fit(source)
+        with UserData(X, y, A, study, groups, p_h, availability, sample_weight) as data:
+            return self._fit(data)
 
     def _forget(self) -> None:
         private = ("_result", "_scorer", "_columns_in")
         for name in [name for name in vars(self) if name.endswith("_") or name in private]:
             delattr(self, name)
 
-    def _fit(self, source: Source) -> Self:
+    def _fit(self, data: UserData) -> Self:
         """Fit an unfitted estimator to arguments that others may share."""
         with logged_warnings() as log:
-            state = self._fitted_state(source)
-        table = source.table
+            state = self._fitted_state(data)
+        table = data.table
         state |= {"_columns_in": table.names, "n_features_in_": table.n_columns}
         if table.has_names:
             state["feature_names_in_"] = np.array(table.names, dtype=object)
         return self._keep(state, log)
 
-    def _fit_with_others(self, source: Source) -> Self:
-        """Share the work on `source`, unless a subclass has a `fit` of its own."""
+    def _fit_with_others(self, data: UserData) -> Self:
+        """Share the work on `data`, unless a subclass has a `fit` of its own."""
         if type(self).fit is EffectEstimator.fit:
-            return self._fit(source)
-        return self.fit(source.X, **source.arguments)
+            return self._fit(data)
+        return self.fit(data.X, **data.arguments)
 
     def _keep(self, state: Mapping[str, Any], warnings: Iterable[str]) -> Self:
         """Become fitted, all at once."""

@@ -1,12 +1,12 @@
 """Doubly robust WCLS."""
 
+from skmrt.borrowing.tilting import augmented, combine_tilted
 from skmrt.equations.clusters import Rows
 from skmrt.equations.dual import Value
 from skmrt.estimators.method import Tilting, VarianceWeighted, estimator
+from skmrt.estimators.solution import Solution
 from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.blocks import project
-from skmrt.fitting.solution import Solution
-from skmrt.fitting.tilting import augmented, combine_tilted
 
 
 @estimator

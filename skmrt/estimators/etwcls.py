@@ -3,11 +3,11 @@
 from dataclasses import KW_ONLY
 from functools import cache
 
+from skmrt.borrowing.tilting import combine_tilted, tilted, warn_of_tilt_bias
 from skmrt.estimators.method import Tilting, estimator
+from skmrt.estimators.solution import Solution
 from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.blocks import wcls
-from skmrt.fitting.solution import Solution
-from skmrt.fitting.tilting import combine_tilted, tilted, warn_of_tilt_bias
 
 
 @estimator

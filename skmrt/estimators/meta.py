@@ -13,8 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 from skmrt._messages import listing, note
 from skmrt.estimators.base import EffectEstimator
 from skmrt.fitting.specification import check_options
-from skmrt.inputs.source import Source
 from skmrt.inputs.table import Table
+from skmrt.inputs.user_data import UserData
 from skmrt.results.joining import BOUNDED, combine_results
 
 
@@ -141,12 +141,12 @@ class MetaEstimator(EffectEstimator):
             self.estimators = [(name, params.pop(name, member)) for name, member in pairs]
         return super().set_params(**params)
 
-    def _fitted_state(self, source: Source) -> dict[str, Any]:
+    def _fitted_state(self, data: UserData) -> dict[str, Any]:
         members = {}
         for name, member in self._members().items():
             frozen = isinstance(member, FrozenEstimator)
             members[name] = (
-                _as_fitted(name, member) if frozen else clone(member)._fit_with_others(source)
+                _as_fitted(name, member) if frozen else clone(member)._fit_with_others(data)
             )
             note(members[name].warnings_)
         return self._combine(members)

@@ -6,25 +6,25 @@ from typing import Any, ClassVar, TypeAlias, TypeVar, dataclass_transform
 
 import pandas as pd
 
+from skmrt.borrowing.equation import Pooled, Pooling
+from skmrt.borrowing.precision import warn_if_less_precise
 from skmrt.equations.combine import Combination
 from skmrt.estimators.base import EffectEstimator
+from skmrt.estimators.description import describe
 from skmrt.estimators.docstrings import document
+from skmrt.estimators.record import record
+from skmrt.estimators.solution import Solution
+from skmrt.external.effect import ExternalEffect
 from skmrt.fitting.analysis import Analysis, Level
 from skmrt.fitting.blocks import UNWEIGHTED, Effect, Regression, Weighting, project, wcls
-from skmrt.fitting.checks import warn_if_less_precise
-from skmrt.fitting.description import describe
 from skmrt.fitting.events import check_risk_outcome
 from skmrt.fitting.information import information_of
-from skmrt.fitting.pooling import Pooled, Pooling
-from skmrt.fitting.record import record
 from skmrt.fitting.risk_blocks import emee, project_risk
-from skmrt.fitting.solution import Solution
 from skmrt.fitting.specification import specify
 from skmrt.inference.degrees import residual_df
 from skmrt.inference.intervals import DIFFERENCE, LOG_RELATIVE_RISK
-from skmrt.inputs.source import Source
 from skmrt.inputs.table import Table
-from skmrt.results.external import ExternalEffect
+from skmrt.inputs.user_data import UserData
 
 Formula: TypeAlias = str | Sequence[str]
 Centring: TypeAlias = float | Formula | Mapping[Any, float | str] | None
@@ -86,19 +86,19 @@ class Method(EffectEstimator):
     def _parameters(self) -> dict[str, Any]:
         return {parameter.name: getattr(self, parameter.name) for parameter in fields(self)}
 
-    def _analyse(self, source: Source, all_studies: bool = False) -> Analysis:
-        spec = specify(self._parameters(), source, self._scale)
+    def _analyse(self, data: UserData, all_studies: bool = False) -> Analysis:
+        spec = specify(self._parameters(), data, self._scale)
         if all_studies:
             spec = replace(spec, selection=replace(spec.selection, external=True))
-        return Analysis(spec, source)
+        return Analysis(spec, data)
 
     def _describe(self) -> tuple[str, str, dict[str, str]]:
         """Return the summary's title, the assumptions, and any facts of the method's own."""
         weights = getattr(self, "weights", None)
         return self._title, self._assumes, {} if weights is None else {"Weights": weights}
 
-    def _fitted_state(self, source: Source) -> dict[str, Any]:
-        analysis = self._analyse(source)
+    def _fitted_state(self, data: UserData) -> dict[str, Any]:
+        analysis = self._analyse(data)
         with analysis.spec.blaming_defaults():
             solution = self._solve(analysis)
         state = record(analysis, solution, describe(analysis, *self._describe(), solution.shared))
@@ -115,8 +115,8 @@ class RiskMethod(Method):
 
     _scale = LOG_RELATIVE_RISK
 
-    def _analyse(self, source: Source, all_studies: bool = False) -> Analysis:
-        check_risk_outcome(analysis := super()._analyse(source, all_studies))
+    def _analyse(self, data: UserData, all_studies: bool = False) -> Analysis:
+        check_risk_outcome(analysis := super()._analyse(data, all_studies))
         return analysis
 
     def _regress(

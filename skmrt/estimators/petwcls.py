@@ -1,10 +1,10 @@
 """Projected and exponentially tilted WCLS."""
 
+from skmrt.borrowing.tilting import combine_tilted, tilted, warn_of_tilt_bias
 from skmrt.estimators.method import Tilting, VarianceWeighted, estimator
+from skmrt.estimators.solution import Solution
 from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.blocks import wcls
-from skmrt.fitting.solution import Solution
-from skmrt.fitting.tilting import combine_tilted, tilted, warn_of_tilt_bias
 
 
 @estimator

@@ -20,10 +20,10 @@ from skmrt.exceptions import (
     UnusedModelWarning,
 )
 from skmrt.fitting.specification import Specification
-from skmrt.inputs.encoding import encode
-from skmrt.inputs.source import Source
-from skmrt.inputs.splines import has_tied_knots
-from skmrt.inputs.terms import Terms, parse
+from skmrt.formulas.encoding import encode
+from skmrt.formulas.splines import has_tied_knots
+from skmrt.formulas.terms import Terms, parse
+from skmrt.inputs.user_data import UserData
 from skmrt.nuisance.balance import warn_unbalanced
 from skmrt.nuisance.columns import Columns, Encoded, LearnerInput, formula_columns
 from skmrt.nuisance.crossfit import CrossFitter
@@ -80,9 +80,9 @@ class Analysis:
     fitted together fit each nuisance once.
     """
 
-    def __init__(self, spec: Specification, source: Source) -> None:
-        self.spec, self.source = spec, source
-        self.trial = trial = spec.select(source)
+    def __init__(self, spec: Specification, data: UserData) -> None:
+        self.spec, self.data = spec, data
+        self.trial = trial = spec.select(data)
         if "clusters" not in trial.cache:
             trial.cache["clusters"] = Clusters(trial.lengths, trial.participant_study, trial.weight)
         self.clusters: Clusters = trial.cache["clusters"]
@@ -193,14 +193,14 @@ class Analysis:
         """The probability of treatment, given or estimated."""
         trial, model = self.trial, self.spec.propensity_model
         if not trial.unknown_p_h:
-            if model is not None and (self.external or self.source.study is None):
+            if model is not None and (self.external or self.data.study is None):
                 warn(
                     "propensity_model is not used, since p_h is given on every row. Leave out "
                     "p_h, or set it to NaN in an observational study, to have it estimated.",
                     UnusedModelWarning,
                 )
             return known_propensity(trial)
-        if model is None and self.source.p_h is not None:
+        if model is None and self.data.p_h is not None:
             raise ValueError(
                 f"p_h is missing (NaN) in all of study "
                 f"{listing(trial.studies[s] for s in trial.unknown_p_h)}. Fill it in, or set "
@@ -213,7 +213,7 @@ class Analysis:
                 "p_h, or say that it was constant with propensity_model='1'.",
                 ConstantProbabilityWarning,
             )
-            model = parse("1", "propensity_model", self.source.table)
+            model = parse("1", "propensity_model", self.data.table)
 
         def fit() -> Probabilities:
             p_h = fit_propensity(trial, self.clusters, model, self.g, self.fitter)

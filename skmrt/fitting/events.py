@@ -1,21 +1,22 @@
 """The outcomes and events that a relative risk needs."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
-from skmrt._messages import count_rows, listing, warn
+from skmrt._messages import about_columns, count_rows, listing, warn
 from skmrt._typing import Array
 from skmrt.exceptions import EstimationError, OutcomeWarning
 from skmrt.fitting.analysis import Analysis
-from skmrt.inputs.terms import Terms
-from skmrt.nuisance.columns import strata
+from skmrt.formulas.terms import Terms
+from skmrt.nuisance.columns import Factor, strata
 from skmrt.nuisance.learners import is_classifier
 
 
 def check_risk_outcome(analysis: Analysis) -> None:
     """Refuse an outcome that has no relative risk, and warn of one that is miscoded."""
-    trial, label = analysis.trial, analysis.source.y.label
+    trial, label = analysis.trial, analysis.data.y.label
     if (negative := trial.y < 0).any():
         raise ValueError(
             f"{label} is negative in {count_rows(trial.positions[negative])}, so it has no "
@@ -37,13 +38,13 @@ def check_risk_outcome(analysis: Analysis) -> None:
 
 def _without_events(
     analysis: Analysis, terms: Terms, studies: Sequence[int], within: Sequence[str]
-) -> Iterator[tuple[list[str], Array]]:
+) -> Iterator[tuple[list[str], Array, list[Any]]]:
     """Yield each eventless stratum that a term singles out, split further by `within`."""
     trial, rows = analysis.trial, analysis.trial.in_studies(studies)
     factors = strata(trial, terms, analysis.f_r.encoder)
     factors |= {
-        "study": (trial.study, list(trial.studies)),
-        "arm": (trial.arm, list(trial.arms.labels)),
+        "study": Factor(trial.study, list(trial.studies)),
+        "arm": Factor(trial.arm, list(trial.arms.labels)),
     }
     crossings = [["study"]]
     for term in terms.terms:
@@ -54,25 +55,27 @@ def _without_events(
         crossings += [names] if names else []
     for crossing in crossings:
         names = list(dict.fromkeys([*within, *crossing]))
-        shape = [len(factors[name][1]) for name in names]
-        cell = np.ravel_multi_index([factors[name][0] for name in names], shape)
+        shape = [len(factors[name].levels) for name in names]
+        cell = np.ravel_multi_index([factors[name].codes for name in names], shape)
         empty = (np.bincount(cell[rows]) > 0) & (np.bincount(cell[rows], trial.y[rows]) == 0)
         for number in np.flatnonzero(empty):
             codes = zip(names, np.unravel_index(number, shape), strict=True)
             yield (
-                [f"{n} is {listing([factors[n][1][c]])}" for n, c in codes],
+                [f"{n} is {listing([factors[n].levels[c]])}" for n, c in codes],
                 rows & (cell == number),
+                [factors[name].column for name in names if factors[name].column],
             )
 
 
 def require_events(analysis: Analysis, terms: Terms, studies: Sequence[int]) -> None:
     """Raise where an arm has no events, in a study or in a stratum that a term singles out."""
-    for (arm, *where), _ in _without_events(analysis, terms, studies, ["arm"]):
-        raise EstimationError(
-            f"{analysis.source.y.label} has no events in {arm.replace(' is ', ' ', 1)} where "
+    for (arm, *where), _, columns in _without_events(analysis, terms, studies, ["arm"]):
+        error = EstimationError(
+            f"{analysis.data.y.label} has no events in {arm.replace(' is ', ' ', 1)} where "
             f"{' and '.join(where)} (fitting {analysis.name(studies)}), so the relative risk "
             "there is 0 or infinite. Merge rare levels, remove the term, or check the outcome."
         )
+        raise about_columns(error, columns)
 
 
 def eventless_controls(analysis: Analysis, studies: Sequence[int]) -> Array | None:
@@ -80,7 +83,7 @@ def eventless_controls(analysis: Analysis, studies: Sequence[int]) -> Array | No
     rows = analysis.trial.in_studies(studies)
     z, directions = analysis.controls(studies).design.columns[:, rows], []
     within = ["study"] if analysis.spec.controls_by_study else []
-    for where, stratum in _without_events(analysis, analysis.spec.controls, studies, within):
+    for where, stratum, _ in _without_events(analysis, analysis.spec.controls, studies, within):
         direction = np.linalg.lstsq(z.T, stratum[rows].astype(float), rcond=1e-10)[0]
         if np.allclose(direction @ z, stratum[rows], atol=1e-7):
             directions.append(-direction)

@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from skmrt._messages import listing
+from skmrt.formulas.terms import Terms, parse
 from skmrt.inputs.centring import ProbabilityColumns
 from skmrt.inputs.options import check_choice
-from skmrt.inputs.source import Source
 from skmrt.inputs.table import Table
-from skmrt.inputs.terms import Terms, parse
+from skmrt.inputs.user_data import UserData
 from skmrt.nuisance.learners import is_classifier, offers
 from skmrt.nuisance.variance import AUTO
 
@@ -45,7 +45,7 @@ def read_outcome_model(value: Any, is_ratio: bool) -> Any:
     )
 
 
-def read_variance_model(value: Any, shared: Terms, source: Source) -> Any:
+def read_variance_model(value: Any, shared: Terms, data: UserData) -> Any:
     """Check "auto" or a regressor, or parse a formula in S and the study."""
     if value is None or (isinstance(value, str) and value == AUTO):
         return value
@@ -56,10 +56,10 @@ def read_variance_model(value: Any, shared: Terms, source: Source) -> Any:
             f"variance_model={value!r} is not a regressor. Use 'auto', a formula in the shared "
             "moderators, or an instance such as HistGradientBoostingRegressor()."
         )
-    if isinstance(value, str) and value.casefold() == AUTO and value not in source.table.names:
+    if isinstance(value, str) and value.casefold() == AUTO and value not in data.table.names:
         check_choice("variance_model", value, [AUTO])
-    terms = parse(value, "variance_model", source.table, list(shared.variables))
-    allowed = {*shared.variables, source.study and source.study.name}
+    terms = parse(value, "variance_model", data.table, list(shared.variables))
+    allowed = {*shared.variables, data.study and data.study.name}
     if outside := [name for name in terms.variables if name not in allowed]:
         raise ValueError(
             f"variance_model uses {listing(outside)}, which is neither a shared moderator nor the "

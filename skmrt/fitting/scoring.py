@@ -12,12 +12,12 @@ from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.exceptions import LabelWarning
 from skmrt.fitting.analysis import Analysis
-from skmrt.inputs.encoding import Encoder
-from skmrt.inputs.levels import distinct, level_codes
+from skmrt.formulas.encoding import Encoder
+from skmrt.formulas.levels import distinct, level_codes
 from skmrt.inputs.selection import SEARCH_FIX, Selection
-from skmrt.inputs.source import Source
 from skmrt.inputs.table import Table
 from skmrt.inputs.trial import Trial
+from skmrt.inputs.user_data import UserData
 from skmrt.nuisance.columns import Recipe
 
 _TINY = np.finfo(float).tiny
@@ -65,7 +65,7 @@ class Scorer:
             selection=replace(analysis.spec.selection, studies=trial.studies, arms=trial.arms),
             variables=variables,
             levels=levels,
-            given={name: _remembered(value) for name, value in analysis.source.arguments.items()},
+            given={name: _remembered(value) for name, value in analysis.data.arguments.items()},
             mean=mean,
             propensity=analysis.p_h.recipe,
             unknown_p_h=trial.unknown_p_h,
@@ -129,8 +129,8 @@ class Scorer:
             )
         for name in self.variables:
             table.require(name, "A formula of the fitted model")
-        source = Source(table, y, **arguments)
-        trial = source.trial(self.selection, self.variables)
+        data = UserData(table, y, **arguments)
+        trial = data.trial(self.selection, self.variables)
         keep = np.ones(table.n_rows, dtype=bool)
         while len(trial.y) and (new := [item for item in self._unseen(trial) if item[1].any()]):
             for what, unseen in new:
@@ -140,7 +140,7 @@ class Scorer:
                     "rows, which the score leaves out. Merge rare levels to score every row.",
                     LabelWarning,
                 )
-            trial = source.trial(self.selection, self.variables, keep)
+            trial = data.trial(self.selection, self.variables, keep)
         if not trial.seen.any():
             raise ValueError(
                 f"X has no row to score in the studies {listing(trial.studies)}. "

@@ -8,9 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from skmrt._messages import warn
+from skmrt._messages import columns_of, warn
 from skmrt.equations.combine import WEIGHTS
 from skmrt.exceptions import DefaultFeatureWarning, EstimationError
+from skmrt.external.effect import ExternalEffect, read_effects
 from skmrt.fitting.models import (
     probability_columns,
     read_centring,
@@ -18,17 +19,16 @@ from skmrt.fitting.models import (
     read_outcome_model,
     read_variance_model,
 )
+from skmrt.formulas.parsing import has_dot
+from skmrt.formulas.terms import Terms, merge_variables, parse, split_offsets
 from skmrt.inference.intervals import DIFFERENCE
 from skmrt.inputs import checks
 from skmrt.inputs.centring import ProbabilityColumns
 from skmrt.inputs.options import check_choice, check_flag
-from skmrt.inputs.parsing import has_dot
 from skmrt.inputs.selection import Selection
-from skmrt.inputs.source import Source
-from skmrt.inputs.terms import Terms, merge_variables, parse, split_offsets
 from skmrt.inputs.trial import Trial
+from skmrt.inputs.user_data import UserData
 from skmrt.nuisance.crossfit import check_cv
-from skmrt.results.external import ExternalEffect, read_effects
 
 _CHOICES = {
     "cov_type": ("jackknife", "sandwich"),
@@ -89,21 +89,21 @@ class Specification:
         )
         return merge_variables(m for m in models if isinstance(m, Terms | ProbabilityColumns))
 
-    def select(self, source: Source) -> Trial:
+    def select(self, data: UserData) -> Trial:
         """Return the rows to fit on, refusing features that give away y or A."""
-        roles = {"y": ("the outcome", source.y), "A": ("the treatment", source.A)}
+        roles = {"y": ("the outcome", data.y), "A": ("the treatment", data.A)}
         # Whether an outcome is observed may depend on the treatment; nothing else may.
         variables, before_treatment = self.variables(), self.variables(with_missingness=False)
         for argument, (role, column) in roles.items():
             barred = variables if argument == "y" else before_treatment
-            is_named = isinstance(source.arguments[argument], str) and column.name in barred
+            is_named = isinstance(data.arguments[argument], str) and column.name in barred
             if is_named or column.name in self.default_features:
                 raise self._leak(str(column.name), role, argument)
         with self.blaming_defaults():
-            trial = source.trial(self.selection, variables)
+            trial = data.trial(self.selection, variables)
         if trial.outcomes.min() == trial.outcomes.max():
             raise EstimationError(
-                f"{source.y.label} is {trial.outcomes[0]:g} on every row in use. With no events or "
+                f"{data.y.label} is {trial.outcomes[0]:g} on every row in use. With no events or "
                 "variation there is no effect to estimate: check the outcome."
             )
         for name, as_category in variables.items():
@@ -127,13 +127,15 @@ class Specification:
         try:
             yield
         except (TypeError, ValueError) as error:
-            text = str(error)
+            # A category's columns in a design are named "place[T.work]".
             names = [
-                n for n in self.unnamed_features if repr(n) in text or repr(n)[:-1] + "[" in text
+                name
+                for name in self.unnamed_features
+                if any(c == name or c.startswith(f"{name}[") for c in columns_of(error))
             ]
-            if names and "by default" not in text:
+            if names:
                 error.args = (
-                    f"{text} Column {names[0]!r} is in use by default, as every feature of X is: "
+                    f"{error} Column {names[0]!r} is in use by default, as every feature of X is: "
                     "to leave it out, list the features in `controls` and `shared_moderators`.",
                 )
             raise
@@ -166,18 +168,18 @@ def check_options(parameters: Mapping[str, Any]) -> None:
             raise ValueError(f"{name}={value!r} is not a label. Give one value.")
 
 
-def specify(parameters: Mapping[str, Any], source: Source, scale: str) -> Specification:
+def specify(parameters: Mapping[str, Any], data: UserData, scale: str) -> Specification:
     """Read an estimator's parameters; those that it lacks take their defaults."""
     check_options(parameters)
-    table, get, is_ratio = source.table, parameters.get, scale != DIFFERENCE
+    table, get, is_ratio = data.table, parameters.get, scale != DIFFERENCE
     if get("missingness_model") is not None and get("missing") != "weight":
         raise ValueError(
             f"missingness_model is set, but missing={get('missing')!r} would not use it. "
             "Set missing='weight', or leave the model out."
         )
-    moderators = shared = parse(parameters["moderators"], "moderators", table, source.features)
+    moderators = shared = parse(parameters["moderators"], "moderators", table, data.features)
     probabilities = {n for name in ("p_r", "p_s") for n in probability_columns(get(name), table)}
-    features = [n for n in source.features if n not in probabilities or n in moderators.variables]
+    features = [n for n in data.features if n not in probabilities or n in moderators.variables]
     formulas = {
         name: parameters[name] for name in ("shared_moderators", "controls") if name in parameters
     }
@@ -220,7 +222,7 @@ def specify(parameters: Mapping[str, Any], source: Source, scale: str) -> Specif
         cv=get("cv", 5),
         n_jobs=get("n_jobs"),
         exposure=exposure,
-        variance_model=read_variance_model(get("variance_model"), shared, source),
+        variance_model=read_variance_model(get("variance_model"), shared, data),
         max_discrepancy=get("max_discrepancy"),
         external_effects=read_effects(get("external_effects")),
     )

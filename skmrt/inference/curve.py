@@ -11,9 +11,9 @@ from scipy.stats import qmc
 
 from skmrt._storage import stored
 from skmrt._typing import Array
+from skmrt.formulas.encoding import Encoder
 from skmrt.inference.bias import Bias, margin
 from skmrt.inference.intervals import Imputations, Uncertain, t_quantile
-from skmrt.inputs.encoding import Encoder
 from skmrt.inputs.options import check_alpha
 from skmrt.inputs.table import Table
 from skmrt.inputs.trial import FeatureStore

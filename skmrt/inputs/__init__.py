@@ -1,1 +1,1 @@
-"""The user's arguments become one validated, immutable `Trial`; formulas become matrices."""
+"""The user's arguments become one checked, immutable `Trial`."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skmrt._lazy import lazy
+from skmrt._messages import reading_column
 from skmrt._typing import Array
 from skmrt.inputs.table import Table
 from skmrt.inputs.treatment import Arms
@@ -32,8 +33,9 @@ class FeatureStore:
             if key in self._read:
                 return self._read[key]
         column = self._table.column(name)
-        feature = read_feature(column, self._rows, as_category)
-        refuse_missing(is_missing(feature), self._rows, column.label, self._missing_fix)
+        with reading_column(name):
+            feature = read_feature(column, self._rows, as_category)
+            refuse_missing(is_missing(feature), self._rows, column.label, self._missing_fix)
         if isinstance(feature, pd.Categorical):
             warn_lookalikes(feature.categories.to_numpy(), column.label)
         else:

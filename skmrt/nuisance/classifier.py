@@ -15,6 +15,7 @@ from sklearn import clone, config_context
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import Pipeline
 
+from skmrt._messages import columns_of
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.clusters import Clusters, Rows
@@ -23,8 +24,8 @@ from skmrt.equations.dual import Value, softmax
 from skmrt.equations.regression import ArmFunction, logistic
 from skmrt.equations.solve import NotConverged
 from skmrt.equations.stack import Unknown
-from skmrt.inputs.limits import check_width
-from skmrt.inputs.terms import INTERCEPT
+from skmrt.formulas.limits import check_width
+from skmrt.formulas.terms import INTERCEPT
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.columns import Columns, LearnerInput, Recipe
 from skmrt.nuisance.crossfit import CrossFitter, FoldAverage
@@ -87,7 +88,7 @@ def fit_formula(
         logits = fit(penalty)
     except NotConverged as error:
         # The likelihood has no maximum. A unit ridge on the standardised design gives it one.
-        separated = error.columns
+        separated = columns_of(error)
         ridge = np.eye(columns.design.rank * len(task.classes))
         logits = fit(ridge if penalty is None else ridge + penalty)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,11 @@ from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.design import Design, interact, orthonormalise
 from skmrt.equations.stack import Unknown
-from skmrt.inputs.encoding import Encoder, encode
-from skmrt.inputs.functions import SPLINES
-from skmrt.inputs.levels import discrete_levels, distinct, level_codes
-from skmrt.inputs.limits import check_width
-from skmrt.inputs.terms import INTERCEPT, Terms
+from skmrt.formulas.encoding import Encoder, encode
+from skmrt.formulas.functions import SPLINES
+from skmrt.formulas.levels import discrete_levels, distinct, level_codes
+from skmrt.formulas.limits import check_width
+from skmrt.formulas.terms import INTERCEPT, Terms
 from skmrt.inputs.trial import Trial
 
 # Maps a trial to (columns, rows). Recipes are kept after `fit`, so they hold no rows and pickle.
@@ -146,15 +146,25 @@ class LearnerInput:
         return pd.DataFrame(matrix[first:].T, columns=names[first:], copy=False)
 
 
-def strata(trial: Trial, terms: Terms, inherit: Encoder) -> dict[str, tuple[Array, list[Any]]]:
-    """Return the codes and levels of a formula's discrete columns and computed categories."""
+class Factor(NamedTuple):
+    """Something discrete that splits the rows."""
+
+    codes: Array
+    levels: list[Any]
+    column: str | None = None  # of X, if it is one
+
+
+def strata(trial: Trial, terms: Terms, inherit: Encoder) -> dict[str, Factor]:
+    """Return a formula's discrete columns and computed categories, by the words for them."""
     found = {}
     for name, as_category in terms.variables.items():
         values = trial.features.get(name, as_category)
-        if (levels := discrete_levels(values, as_category)) is not None:
-            found[f"column {name!r}"] = (level_codes(values, levels), levels)
+        levels = discrete_levels(values, as_category)
+        if levels is not None:
+            found[f"column {name!r}"] = Factor(level_codes(values, levels), levels, name)
     if any(a.expression and not a.calls & SPLINES.keys() for a in terms.factors.values()):
         encoder = formula_columns(trial, terms, inherit).encoder
         for name, values in encoder.computed_categories(trial.features).items():
-            found[f"factor {name!r}"] = (level_codes(values, levels := distinct(values)), levels)
+            levels = distinct(values)
+            found[f"factor {name!r}"] = Factor(level_codes(values, levels), levels)
     return found

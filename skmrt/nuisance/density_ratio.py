@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from skmrt._messages import listing, warn
+from skmrt._messages import about_columns, listing, warn
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.dual import Value, exp
 from skmrt.equations.regression import RowFunction
 from skmrt.exceptions import BoundedProbabilityWarning, OverlapWarning
-from skmrt.inputs.encoding import Encoder
-from skmrt.inputs.terms import Terms
+from skmrt.formulas.encoding import Encoder
+from skmrt.formulas.terms import Terms
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.classifier import Task, fit_classifier, fit_formula
 from skmrt.nuisance.columns import Columns, LearnerInput, Recipe, strata
@@ -48,18 +48,19 @@ def effective_size(weights: Array, repeats: Array | None = None) -> float:
 def _common_support(trial: Trial, study: int, terms: Terms, inherit: Encoder) -> Array | None:
     """Refuse a level that only the internal study has; mark rows whose levels it does have."""
     supported = None
-    for name, (codes, levels) in strata(trial, terms, inherit).items():
+    for name, (codes, levels, column) in strata(trial, terms, inherit).items():
         inside, outside = (
             np.bincount(codes[trial.spans[s]], minlength=len(levels)) > 0 for s in (0, study)
         )
         label = trial.studies[study]
         if lacking := [levels[j] for j in np.flatnonzero(inside & ~outside)]:
-            raise ValueError(
+            error = ValueError(
                 f"{name[0].upper()}{name[1:]} has the level {listing(lacking)} in the internal "
                 f"study but not in study {label!r}, so no weighting can make that study resemble "
                 "the internal one. Merge levels, remove the column from shared_moderators, or "
                 "use PWCLS."
             )
+            raise about_columns(error, [column] if column else [])
         if surplus := [levels[j] for j in np.flatnonzero(outside & ~inside)]:
             supported = inside[codes] if supported is None else supported & inside[codes]
             left = np.count_nonzero(supported[trial.spans[study]])

@@ -14,7 +14,7 @@ from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.dual import Value, clip
 from skmrt.equations.regression import RowFunction
 from skmrt.exceptions import BoundedProbabilityWarning
-from skmrt.inputs.terms import Terms
+from skmrt.formulas.terms import Terms
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.classifier import Task, fit_classifier, fit_formula, recalibrate
 from skmrt.nuisance.columns import Columns, LearnerInput, Recipe, formula_columns

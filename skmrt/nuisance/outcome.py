@@ -14,7 +14,7 @@ from skmrt.equations.design import orthonormalise
 from skmrt.equations.dual import Value
 from skmrt.equations.regression import RowFunction, glm
 from skmrt.equations.stack import Unknown
-from skmrt.inputs.terms import INTERCEPT
+from skmrt.formulas.terms import INTERCEPT
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.columns import Columns, LearnerInput, Recipe
 from skmrt.nuisance.crossfit import CrossFitter, FoldAverage

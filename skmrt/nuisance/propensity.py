@@ -14,8 +14,8 @@ from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.dual import Value, clip, total
 from skmrt.equations.regression import ArmFunction
 from skmrt.exceptions import BoundedProbabilityWarning, ProbabilityWarning
+from skmrt.formulas.terms import Terms
 from skmrt.inputs.centring import ProbabilityColumns
-from skmrt.inputs.terms import Terms
 from skmrt.inputs.treatment import fixed_probabilities
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.classifier import Task, fit_classifier, fit_formula, recalibrate

@@ -16,8 +16,8 @@ from skmrt.equations.design import orthonormalise
 from skmrt.equations.dual import Value, exp
 from skmrt.equations.solve import solve_newton
 from skmrt.equations.stack import Block, Unknown
-from skmrt.inputs.encoding import Encoder
-from skmrt.inputs.terms import CONSTANT, INTERCEPT, Terms
+from skmrt.formulas.encoding import Encoder
+from skmrt.formulas.terms import CONSTANT, INTERCEPT, Terms
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.columns import Columns, LearnerInput, Recipe, formula_columns
 from skmrt.nuisance.crossfit import CrossFitter, FoldAverage

@@ -9,10 +9,10 @@ import pandas as pd
 
 from skmrt._messages import listing
 from skmrt._typing import Array
+from skmrt.borrowing.tradeoff import Contribution, Tradeoff, root_of
+from skmrt.external.effect import ExternalEffect
 from skmrt.inference.bias import margin
-from skmrt.inference.borrowing import Contribution, Tradeoff, root_of
 from skmrt.inputs.options import check_number
-from skmrt.results.external import ExternalEffect
 
 
 def _expected_columns(effect: ExternalEffect, means: Any) -> tuple[Array, int]:

@@ -11,7 +11,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.impute import KNNImputer, SimpleImputer
 from sklearn.pipeline import Pipeline
 
-from skmrt.inputs.domain import Domain
+from skmrt.formulas.domain import Domain
 from skmrt.results.reporting import Reporting
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from skmrt._typing import Array
 from skmrt.equations.combine import Estimate, combine
-from skmrt.results.external import read_effects
+from skmrt.external.effect import read_effects
 from skmrt.results.result import Description, Result
 from skmrt.results.target import Target, index_of
 

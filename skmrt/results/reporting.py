@@ -3,11 +3,10 @@
 from typing import Any
 
 import pandas as pd
-from sklearn.frozen import FrozenEstimator
-from sklearn.pipeline import Pipeline
 
 from skmrt._typing import Array
-from skmrt.inference.summary import Summary
+from skmrt._wrappers import unwrap
+from skmrt.inference.printout import Printout
 from skmrt.inference.testing import TestResult
 from skmrt.inputs.options import check_flag
 from skmrt.inputs.table import Table
@@ -158,7 +157,7 @@ class Reporting:
             raise ValueError(f"This {type(self).__name__} has no table of controls: {controls}.")
         return controls.table(alpha)
 
-    def summary(self, alpha: float = 0.05, *, alternative: str = "two-sided") -> Summary:
+    def summary(self, alpha: float = 0.05, *, alternative: str = "two-sided") -> Printout:
         """Report the estimates, the data behind them and what the method assumes.
 
         Parameters
@@ -170,7 +169,7 @@ class Reporting:
 
         Returns
         -------
-        Summary
+        Printout
             Prints as text and shows as HTML. Its `table` has estimate, stderr, lower, upper,
             statistic, df and pvalue by term, max_bias under `max_discrepancy`,
             and relative risks for EMEE and PEMEE.
@@ -180,12 +179,7 @@ class Reporting:
 
 def final_estimator(model: Any) -> Reporting:
     """Unwrap the estimator that a fitted search, a pipeline or a frozen estimator ends in."""
-    if isinstance(model, FrozenEstimator):
-        return final_estimator(model.estimator)
-    if isinstance(model, Pipeline):
-        return final_estimator(model[-1])
-    if hasattr(model, "best_estimator_"):
-        return final_estimator(model.best_estimator_)
+    model = unwrap(model)
     if not isinstance(model, Reporting):
         raise TypeError(
             f"{model!r} is not a skmrt estimator, nor a fitted search or pipeline of one."

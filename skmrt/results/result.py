@@ -14,7 +14,7 @@ from skmrt.inference.bias import Bias, worst_bias
 from skmrt.inference.curve import Curve, LinearShape, Shape
 from skmrt.inference.degrees import cautious_df, satterthwaite_df
 from skmrt.inference.intervals import LOG_RELATIVE_RISK, Inference
-from skmrt.inference.summary import Summary
+from skmrt.inference.printout import Printout
 from skmrt.inference.testing import chi_square_test
 from skmrt.results.information import Information
 from skmrt.results.target import Target
@@ -129,7 +129,7 @@ class Result:
 
     def summary(
         self, alpha: float, warnings: Sequence[str], alternative: str = "two-sided"
-    ) -> Summary:
+    ) -> Printout:
         """Lay out the report."""
         about, table = self.description, self.inference.table(alpha, alternative)
         level = f"{100 * (1 - alpha):g}% intervals"
@@ -164,4 +164,4 @@ class Result:
             tables["Components"] = pd.concat(parts, names=["component"])
             facts["Agreement test"] = str(self.agreement)
         notes = [*about.notes, *(f"Warning: {warning}" for warning in warnings)]
-        return Summary(about.title, table, facts, tables, notes)
+        return Printout(about.title, table, facts, tables, notes)

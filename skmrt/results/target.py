@@ -11,9 +11,9 @@ import pandas as pd
 from skmrt._messages import listing
 from skmrt._storage import stored
 from skmrt._typing import Array
-from skmrt.inputs.domain import Domain
-from skmrt.inputs.encoding import Encoder
-from skmrt.inputs.terms import INTERCEPT
+from skmrt.formulas.domain import Domain
+from skmrt.formulas.encoding import Encoder
+from skmrt.formulas.terms import INTERCEPT
 
 
 def names_by_arm(arms: Sequence[Any], columns: Sequence[str]) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
 
-from examples._scenarios import COMMON, missing_outcomes
+from examples.validation._scenarios import COMMON, missing_outcomes
 from skmrt import EMEE, PEMEE, PWCLS, WCLS, MetaEstimator
 from skmrt.exceptions import BoundedProbabilityWarning
 from skmrt.simulation import evaluate

@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression
 
-from examples import _scenarios as designs
-from examples._scenarios import COMMON, arguments
+from examples.validation import _scenarios as designs
+from examples.validation._scenarios import COMMON, arguments
 from skmrt import DRWCLS, ETWCLS, PETWCLS, PWCLS, WCLS, MetaEstimator
 from skmrt.diagnostics import overlap
 from skmrt.exceptions import (

@@ -9,7 +9,7 @@ from sklearn.linear_model import Ridge
 
 from skmrt import AWCLS, DRWCLS, EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS, MetaEstimator
 from skmrt.fitting import analysis
-from skmrt.inputs.source import Source
+from skmrt.inputs.user_data import UserData
 from skmrt.nuisance import columns
 from tests.reference import Stack
 from tests.support import COLUMNS, assert_same, fit, make, polynomial, rough_tilt
@@ -161,7 +161,7 @@ def test_shared_work_is_done_once(df, monkeypatch):
 
     for name in ("fit_tilt", "fit_outcome", "fit_propensity", "fit_centring"):
         count(analysis, name)
-    count(Source, "_build")
+    count(UserData, "_build")
     count(columns, "encode")
     members = [
         make(m, outcome_model=polynomial(2), propensity_model="1")

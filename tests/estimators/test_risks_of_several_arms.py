@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
-from examples._scenarios import COMMON, arguments, three_arm_risk
+from examples.validation._scenarios import COMMON, arguments, three_arm_risk
 from skmrt import EMEE, PEMEE
 from tests.support import assert_recovers, fit
 

@@ -1,0 +1,17 @@
+"""Look inside scikit-learn's wrappers."""
+
+from typing import Any
+
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+
+
+def unwrap(model: Any) -> Any:
+    """Return the estimator that a fitted search, a pipeline or a frozen estimator ends in."""
+    if isinstance(model, FrozenEstimator):
+        return unwrap(model.estimator)
+    if isinstance(model, Pipeline):
+        return unwrap(model[-1])
+    if hasattr(model, "best_estimator_"):
+        return unwrap(model.best_estimator_)
+    return model

@@ -1,0 +1,173 @@
+"""Put a fitted analysis into words, for the summary."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from skmrt._messages import listing
+from skmrt.borrowing.equation import Pooled
+from skmrt.fitting.analysis import Analysis
+from skmrt.formulas.terms import Terms
+from skmrt.inference.intervals import DIFFERENCE
+from skmrt.inputs.centring import ProbabilityColumns
+from skmrt.nuisance.density_ratio import effective_size
+from skmrt.nuisance.learners import weight_argument
+from skmrt.results.result import Description
+
+_LEARNERS = (
+    "propensity_model",
+    "outcome_model",
+    "density_ratio_model",
+    "missingness_model",
+    "variance_model",
+)
+
+
+def _model(model: Any, cross_fitted: bool) -> str:
+    if isinstance(model, Terms):
+        return f"logistic regression on {model}"
+    steps = [step for _, step in getattr(model, "steps", [("", model)])]
+    name = " > ".join(step if isinstance(step, str) else type(step).__name__ for step in steps)
+    return f"{name}, " + ("cross-fitted by participant" if cross_fitted else "stacked")
+
+
+def _centring(value: Any) -> str:
+    if isinstance(value, Terms):
+        return f"logistic regression on {value}" if value.variables else "estimated constant"
+    if isinstance(value, ProbabilityColumns):
+        return f"column {', '.join(value.variables)}"
+    return f"fixed at {dict(value) if isinstance(value, Mapping) else value}"
+
+
+def _p_h(analysis: Analysis) -> str:
+    trial, given, model = analysis.trial, analysis.data.p_h, analysis.spec.propensity_model
+    if not trial.unknown_p_h:
+        name = getattr(given, "name", None)
+        detail = f", {given:g}" if isinstance(given, float) else f", column {name}" if name else ""
+        return f"known{detail}"
+    if model is None:
+        return "estimated, one constant per study"
+    how = _model(model, analysis.p_h.cross_fitted)
+    if len(trial.unknown_p_h) == len(trial.studies):
+        return f"estimated by {how}"
+    studies = listing(trial.studies[s] for s in trial.unknown_p_h)
+    return f"estimated in study {studies} by {how}; known elsewhere"
+
+
+def _describe_borrowing(
+    shared: Pooled, facts: dict[str, str], counts: list[dict[str, Any]], notes: list[str]
+) -> None:
+    """Add the summaries, the bound and the variance model."""
+    pooling = shared.pooling
+    spec, trial = pooling.analysis.spec, pooling.analysis.trial
+    for effect in spec.external_effects:
+        sizes = {"participants": effect.n_participants, "rows": effect.n_rows}
+        counts.append({"study": effect.name, "role": "summary", **sizes})
+        if effect.cov is None:
+            notes.append(
+                f"Assumes also that the coefficients of {effect.name!r} have the internal study's "
+                "correlation."
+            )
+    if spec.max_discrepancy is not None:
+        bounds = dict(zip(pooling.sources, pooling.bounds[1:], strict=True))
+        each = ", ".join(f"{bound:g} in {name!r}" for name, bound in bounds.items())
+        facts["Max discrepancy"] = bound = (
+            each if np.ptp(pooling.bounds[1:].clip(max=1e100)) else f"{pooling.bounds[1]:g}"
+        )
+        for row, weight in zip(counts, shared.weights, strict=True):
+            row["weight"] = round(float(weight), 4)
+        form = "linear" if spec.scale == DIFFERENCE else "log-linear"
+        notes[0] = (
+            f"Assumes that the internal effect given the shared moderators is {form} in their "
+            f"terms, and that each external study's effect ({spec.scale}) differs from it by at "
+            f"most {bound}, as a root mean square over that study's rows. Intervals and tests "
+            "hold for every difference within that bound, which must be fixed before the fit."
+        )
+    if shared.precision is not None:
+        model = spec.variance_model
+        if isinstance(model, str | Terms):
+            terms = "splines of the shared moderators" if isinstance(model, str) else model
+            facts["Variance model"] = f"Gamma regression on {terms}, and the study"
+        else:
+            facts["Variance model"] = _model(model, True)
+        size = effective_size(shared.precision * shared.weights[trial.study], trial.weight)
+        facts["Effective rows"] = f"{size:,.0f} of {len(trial.y):,}"
+        notes.append(
+            "Weighting by the variance leans on the quiet rows, so it relies more on the model "
+            "of the effect."
+        )
+
+
+def describe(
+    analysis: Analysis, title: str, assumes: str, extra: Mapping[str, str], shared: Pooled | None
+) -> Description:
+    """Say what was fitted, to which data, and what it rests on."""
+    spec, trial, data = analysis.spec, analysis.trial, analysis.data
+    reference, *arms = trial.arms.labels
+    facts = {
+        "Outcome": data.y.name or "y",
+        "Treatment": f"{data.A.name or 'A'}: {listing(arms)} against {reference!r}",
+        "Participants": data.participants_from,
+        "Moderators": str(spec.moderators),
+    }
+    if not data.table.has_names:
+        facts["Columns"] = "taken by position, as x0, x1 and so on, since X has no names"
+    if spec.shared is not spec.moderators:
+        facts["Shared moderators"] = str(spec.shared)
+    facts["Controls"] = str(spec.controls) + (", by study" if spec.controls_by_study else "")
+    if spec.exposure is not None:
+        facts["Exposure"] = str(spec.exposure).removeprefix("0 + ")
+    facts["p_h"] = _p_h(analysis)
+    facts["p_r"] = _centring(spec.p_r)
+    if spec.p_s is not spec.p_r:
+        facts["p_s"] = _centring(spec.p_s)
+    if analysis.fitted("m") is not None:
+        how = "linear" if spec.outcome_model is None else _model(spec.outcome_model, True)
+        facts["Outcome model"] = f"{how}; orthogonal equations"
+    if (missingness := analysis.missingness) is not None:
+        model = spec.controls if spec.missingness_model is None else spec.missingness_model
+        how = _model(model, missingness.cross_fitted)
+        facts["Missing outcomes"] = f"weighted by {how}, with the arm and the study"
+    if data.sample_weight is not None:
+        facts["Sample weights"] = (
+            f"column {data.sample_weight.name}" if data.sample_weight.name else "given"
+        )
+    counts = trial.counts()
+    if tilts := analysis.fitted("tilts"):
+        model = spec.shared if spec.density_ratio_model is None else spec.density_ratio_model
+        facts["Density ratio"] = _model(model, tilts[1].cross_fitted)
+        for s, row in enumerate(counts):
+            row["effective rows"] = round(tilts[s].size) if s else row["rows"]
+
+    notes = [f"Assumes {assumes}"]
+    if shared is not None:
+        _describe_borrowing(shared, facts, counts, notes)
+    if trial.unknown_p_h:
+        notes.append(
+            "Assumes also that the model for p_h is right, with no unmeasured confounding."
+        )
+    if trial.dropped.any():
+        notes.append("Assumes also that treatment does not affect which rows are missing.")
+    if missingness is not None:
+        notes.append(
+            "Assumes also that, given the arm and the terms of missingness_model, whether an "
+            "outcome is observed does not depend on its value."
+        )
+    if trial.n_weightless:
+        notes.append(f"{trial.n_weightless:,} rows have a sample weight of 0 and are left out.")
+    for name in _LEARNERS if trial.weight is not None else ():
+        if hasattr(learner := getattr(spec, name), "fit") and not weight_argument(learner):
+            notes.append(f"{name} takes no sample weights, so it was trained without them.")
+    if data.availability is not None:
+        notes.append("Effects are conditional on being available.")
+    if data.study is not None and not spec.selection.external:
+        notes.append("Only the internal study's rows are used.")
+    for piece, argument in (("f_s", "shared moderators"), ("g", "controls")):
+        if (columns := analysis.fitted(piece)) and columns.design.dropped:
+            notes.append(
+                f"Left out of the {argument} as collinear: {listing(columns.design.dropped)}."
+            )
+    return Description(
+        title, {**facts, **extra}, counts, list(dict.fromkeys(notes + analysis.notes))
+    )

@@ -1,0 +1,30 @@
+"""What a method's equations give."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from skmrt.borrowing.equation import Pooled
+from skmrt.equations.combine import Combination, Estimate
+from skmrt.fitting.blocks import Regression
+from skmrt.inference.curve import Shape
+from skmrt.results.information import Information
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The solved equations of a method."""
+
+    estimate: Estimate | Combination
+    outcome: Regression  # whose m is scored
+    shared: Pooled | None = None  # gives β_s
+    controls: Regression | None = None  # gives α
+    information: Information | None = None  # for an ExternalEffect
+    df: float | None = None  # None for the Satterthwaite rule
+    curve: tuple[Shape, Estimate] | None = None  # where the effect is not linear in f_r
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def pooled(cls, estimate: Estimate | Combination, shared: Pooled, **rest: Any) -> "Solution":
+        """Build on an S-level fit. Its m is scored unweighted, since the score's rows are."""
+        return cls(estimate, shared.first.tau, shared, shared.tau, **rest)

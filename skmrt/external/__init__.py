@@ -1,0 +1,1 @@
+"""`ExternalEffect`: its file, published tables, and the matching of its columns."""

@@ -1,0 +1,1 @@
+"""Text becomes columns: parsing, R's functions, splines and levels."""

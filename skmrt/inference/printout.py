@@ -1,0 +1,138 @@
+"""A printout of facts, tables and notes, as text and as HTML."""
+
+import textwrap
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmrt._storage import stored
+
+_WIDTH = 96
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, bool | np.bool_):
+        return "yes" if value else "no"
+    if isinstance(value, int | np.integer):
+        return f"{value:,}"
+    if isinstance(value, float):
+        return (
+            ""
+            if np.isnan(value)
+            else f"{value:,.0f}"
+            if 1e5 <= abs(value) < 1e12
+            else f"{value:.5g}"
+        )
+    return str(value)
+
+
+def _grid(frame: pd.DataFrame) -> list[list[str]]:
+    """Write out a frame, header first. Labels in the index are shown as typed."""
+    labels = frame.index.to_frame().astype(object).map(str).to_numpy().tolist()
+    cells = frame.astype(object).map(_cell).to_numpy().tolist()
+    header = [str(name) for name in (*frame.index.names, *frame.columns)]
+    return [header, *(left + right for left, right in zip(labels, cells, strict=True))]
+
+
+def _table_as_text(frame: pd.DataFrame) -> str:
+    grid = _grid(frame)
+    widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
+    pads = [str.ljust if j < frame.index.nlevels else str.rjust for j in range(len(widths))]
+    return "\n".join(
+        "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True))
+        for row in grid
+    )
+
+
+def _row_as_html(cells: Sequence[str], tag: str, align: str = "right") -> str:
+    inner = "".join(f'<{tag} style="text-align:{align}">{escape(cell)}</{tag}>' for cell in cells)
+    return f"<tr>{inner}</tr>"
+
+
+def _table_as_html(caption: str, frame: pd.DataFrame) -> str:
+    header, *rows = _grid(frame)
+    body = "".join(_row_as_html(row, "td") for row in rows)
+    return (
+        f"<table><caption>{escape(caption)}</caption>"
+        f"<thead>{_row_as_html(header, 'th')}</thead><tbody>{body}</tbody></table>"
+    )
+
+
+@stored("Summary")
+@dataclass(frozen=True, eq=False, repr=False)
+class Printout:
+    """A report that prints as text and shows as HTML in a notebook.
+
+    Attributes
+    ----------
+    title : str
+        What is reported.
+    table : pandas.DataFrame
+        The main results, unrounded.
+    facts : dict of str to str
+        How they were obtained.
+    tables : dict of str to pandas.DataFrame
+        Every table shown, by caption.
+    notes : list of str
+        Assumptions and warnings.
+    """
+
+    title: str
+    table: pd.DataFrame
+    facts: Mapping[str, str] = field(default_factory=dict)
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+
+    def as_text(self) -> str:
+        """Return the report as plain text."""
+        indent = max(map(len, self.facts), default=0) + 2
+        facts = [_wrap(name.ljust(indent), value) for name, value in self.facts.items()]
+        sections = [
+            "\n".join([self.title, "=" * min(len(self.title), _WIDTH), *facts]),
+            *(f"{caption}\n{_table_as_text(frame)}" for caption, frame in self.tables.items()),
+            "\n".join(_wrap("- ", note) for note in self.notes),
+        ]
+        return "\n\n".join(filter(None, sections))
+
+    def as_html(self) -> str:
+        """Return the report as an HTML fragment."""
+        facts = "".join(_row_as_html(fact, "td", "left") for fact in self.facts.items())
+        tables = "".join(_table_as_html(*item) for item in self.tables.items())
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
+        # The classes stop a notebook from typesetting a name such as $a_b$.
+        return (
+            f'<div class="skmrt tex2jax_ignore mathjax_ignore"><h4>{escape(self.title)}</h4>'
+            f"<table>{facts}</table>{tables}<ul>{notes}</ul></div>"
+        )
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+class Printable:
+    """Makes a result print as text, and show as HTML in a notebook, through its `_printout`."""
+
+    def _printout(self) -> Printout:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._printout().as_text()
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        return self._printout().as_html()
+
+
+def _wrap(lead: str, text: str) -> str:
+    return textwrap.fill(
+        text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead),
+        break_long_words=False, break_on_hyphens=False,
+    )  # fmt: skip

@@ -1,0 +1,208 @@
+"""The arguments of `fit` or `score`, and the selection of a Trial from them."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skmrt._lazy import lazy
+from skmrt._messages import reading_column, warn
+from skmrt._typing import Array
+from skmrt.exceptions import MissingGroupsWarning
+from skmrt.inputs import checks
+from skmrt.inputs.assembly import RowValues, assemble, incomplete
+from skmrt.inputs.selection import ONLY_STUDY, Candidates, Selection, order_studies, read_arms
+from skmrt.inputs.table import Column, Table
+from skmrt.inputs.treatment import read_probabilities, resolve_probabilities
+from skmrt.inputs.trial import Trial
+from skmrt.inputs.values import (
+    Labels,
+    is_missing,
+    read_feature,
+    read_labels,
+    read_outcome,
+    read_weights,
+    read_yes_no,
+    refuse_missing,
+    warn_lookalikes,
+)
+
+
+class UserData:
+    """The user's arguments, resolved to columns. Estimators fitted together share one."""
+
+    def __init__(
+        self,
+        X: Any,
+        y: Any,
+        A: Any,
+        study: Any = None,
+        groups: Any = None,
+        p_h: Any = None,
+        availability: Any = None,
+        sample_weight: Any = None,
+    ) -> None:
+        self.X = X
+        self.table = table = X if isinstance(X, Table) else Table(X)
+        if table.n_rows < 2:
+            found = "1 sample (one row)" if table.n_rows else "no rows"
+            raise ValueError(f"X has {found}. Check the filter or the file that it came from.")
+        self.arguments = {
+            "y": y, "A": A, "study": study, "groups": groups, "p_h": p_h,
+            "availability": availability,
+        }  # fmt: skip
+        self.sample_weight = None
+        if sample_weight is not None:  # a subclass's own `fit` may not take it
+            self.arguments["sample_weight"] = sample_weight
+            self.sample_weight = table.argument("sample_weight", sample_weight)
+        self.y, self.A = table.argument("y", y), table.argument("A", A)
+        self.study, self.groups, self.availability = (
+            None if self.arguments[name] is None else table.argument(name, self.arguments[name])
+            for name in ("study", "groups", "availability")
+        )
+        self.p_h = resolve_probabilities(table, p_h)
+        self._trials: dict[Any, Trial] = {}
+
+    def with_outcome(self, y: Array) -> "UserData":
+        """Return the same data with other values of the outcome."""
+        other = copy.copy(self)
+        other.y, other._trials = replace(self.y, values=pd.Series(y)), {}
+        return other
+
+    def __enter__(self) -> "UserData":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        """Free the rows now: cached fits refer to their trial, so they would outlive the call."""
+        for trial in self._trials.values():
+            for value in trial.cache.values():
+                getattr(value, "release", tuple)()
+            trial.cache.clear()
+        self._trials.clear()
+
+    @lazy
+    def features(self) -> list[str]:
+        """The columns of X that no argument names."""
+        p_h = self.p_h.values() if isinstance(self.p_h, Mapping) else [self.p_h]
+        design = [self.study, self.groups, self.availability, self.sample_weight, *p_h]
+        named = {column.name for column in design if isinstance(column, Column)}
+        named |= {self.arguments[role] for role in "yA" if isinstance(self.arguments[role], str)}
+        return [name for name in self.table.names if name not in named]
+
+    def trial(
+        self, selection: Selection, variables: Mapping[str, bool], keep: Array | None = None
+    ) -> Trial:
+        """Select, check and sort the rows, among those marked in `keep`.
+
+        `variables` maps each feature in use to whether formulas wrap it in ``C()``.
+        """
+        gaps = {}
+        if selection.missing == "drop":
+            rows = self.rows_in_use(selection, keep).rows
+            for name, as_category in variables.items():
+                with reading_column(name):
+                    gap = is_missing(read_feature(self.table.column(name), rows, as_category))
+                if gap.any():
+                    gaps[name] = rows[gap]
+        key = (repr(selection), frozenset(gaps), None if keep is None else keep.tobytes())
+        if key not in self._trials:
+            self._trials[key] = self._build(selection, list(gaps.values()), keep)
+        trial = self._trials[key]
+        for name, as_category in variables.items():
+            trial.features.get(name, as_category)
+        return trial
+
+    @lazy
+    def _available(self) -> Array:
+        if self.availability is None:
+            return np.ones(self.table.n_rows, dtype=np.int8)
+        return read_yes_no(self.availability)
+
+    @lazy
+    def _treatments(self) -> Labels:
+        return read_labels(self.A.values)
+
+    @lazy
+    def _study_labels(self) -> Labels:
+        if self.study is None:
+            return Labels(np.zeros(self.table.n_rows, np.intp), np.array([ONLY_STUDY], object))
+        labels = read_labels(self.study.values)
+        self._require_labels(labels, self.study.label, "study")
+        return labels
+
+    @lazy
+    def _ids(self) -> Labels:
+        groups, index = self.groups, self.table.index
+        if groups is None and isinstance(index, pd.MultiIndex):
+            checks.warn_if_not_participants(index)
+            groups = Column(pd.Series(index.get_level_values(0)), "The first level of X's index")
+        if groups is None:
+            warn(
+                "No `groups` given, so each row is being treated as its own participant, and the "
+                "standard errors ignore dependence within participants. Pass groups=, or make the "
+                "participant the first level of X's MultiIndex. A search passes groups on only "
+                "after sklearn.set_config(enable_metadata_routing=True).",
+                MissingGroupsWarning,
+            )
+            return Labels(np.arange(self.table.n_rows), np.arange(self.table.n_rows))
+        labels = read_labels(groups.values)
+        self._require_labels(labels, groups.label, "participant")
+        return labels
+
+    @property
+    def participants_from(self) -> str:
+        """What identified the participants, in words."""
+        index = self.table.index
+        if self.groups is not None:
+            return "`groups`" + (f", column {self.groups.name}" if self.groups.name else "")
+        if isinstance(index, pd.MultiIndex):
+            return "the first level of X's index" + (
+                f", {index.names[0]}" if index.names[0] else ""
+            )
+        return "not given: each row counts as one"
+
+    def _require_labels(self, labels: Labels, label: str, unit: str) -> None:
+        rows = np.flatnonzero(labels.codes < 0)
+        fix = f"Every available row needs its {unit}: fill in the label or remove the row."
+        refuse_missing(self._available[rows] != 0, rows, label, fix)
+        warn_lookalikes(labels.values, label)
+
+    def rows_in_use(self, selection: Selection, keep: Array | None) -> Candidates:
+        """Find the rows that may be available, in the studies that are selected."""
+        label = None if self.study is None else self.study.label
+        studies, places = order_studies(self._study_labels, self._available, label, selection)
+        study = np.array([*places, -1])[self._study_labels.codes]
+        if keep is not None:
+            study[~keep] = -1
+        chosen, off = study >= 0, self._available == 0
+        rows, unavailable = np.flatnonzero(chosen & ~off), np.flatnonzero(chosen & off)
+        return Candidates(rows, study[rows], studies, unavailable, study[unavailable])
+
+    def _build(self, selection: Selection, gaps: list[Array], keep: Array | None) -> Trial:
+        found = self.rows_in_use(selection, keep)
+        rows = found.rows
+        arms, arm = read_arms(self._treatments, self.A.label, selection, found)
+        values = RowValues(
+            y=read_outcome(self.y, rows),
+            arm=arm,
+            p_h=read_probabilities(self.p_h, arms, rows),
+            weight=None if self.sample_weight is None else read_weights(self.sample_weight, rows),
+        )
+        holes = {self.A.label: arm < 0}
+        if selection.missing != "weight":
+            holes = {self.y.label: np.isnan(values.y), **holes}
+        holes[self.p_h.label if isinstance(self.p_h, Column) else "p_h"] = values.gaps_in_p_h(found)
+        if self.availability is not None:
+            holes[self.availability.label] = self._available[rows] < 0
+        dropped = incomplete(rows, holes, gaps, selection.missing, self.y.label)
+
+        training = selection.studies is None
+        ids = self._ids if training else Labels(np.zeros(self.table.n_rows, np.intp), np.zeros(1))
+        trial = assemble(self.table, found, values, dropped, ids, arms, selection.missing)
+        if training:
+            checks.require_every_arm(trial, self.A.label)
+            checks.warn_of_design(trial, found.study, values.arm, values.p_h, dropped)
+        return trial
