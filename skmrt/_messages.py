@@ -4,7 +4,7 @@ import difflib
 import inspect
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -17,7 +17,7 @@ ErrorT = TypeVar("ErrorT", bound=Exception)
 
 # Context variables, because `warnings.catch_warnings` is not safe in the threads of a cluster.
 _logs: ContextVar[tuple[list[str], ...]] = ContextVar("logs", default=())
-_muted: ContextVar[bool] = ContextVar("muted", default=False)
+_muted: ContextVar[tuple[type[SkmrtWarning], ...]] = ContextVar("muted", default=())
 
 
 def note(messages: Iterable[str]) -> None:
@@ -29,7 +29,7 @@ def note(messages: Iterable[str]) -> None:
 def warn(message: str, category: type[SkmrtWarning]) -> None:
     """Warn at the first frame outside skmrt, and note the message in every open log."""
     note([message])
-    if _muted.get():
+    if issubclass(category, _muted.get()):
         return
     level, frame = 1, inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("skmrt."):
@@ -38,26 +38,36 @@ def warn(message: str, category: type[SkmrtWarning]) -> None:
 
 
 @contextmanager
+def muting(*categories: type[SkmrtWarning]) -> Iterator[None]:
+    """Log some kinds of warning without issuing them."""
+    muted = _muted.set((*_muted.get(), *categories))
+    try:
+        yield
+    finally:
+        _muted.reset(muted)
+
+
+@contextmanager
 def logged_warnings(mute: bool = False) -> Iterator[list[str]]:
     """Collect the messages of skmrt's warnings; with `mute`, do not also issue them."""
     log: list[str] = []
-    logs, muted = _logs.set((*_logs.get(), log)), _muted.set(mute or _muted.get())
+    logs = _logs.set((*_logs.get(), log))
     try:
-        yield log
+        with muting(SkmrtWarning) if mute else nullcontext():
+            yield log
     finally:
         _logs.reset(logs)
-        _muted.reset(muted)
 
 
 @contextmanager
 def silenced() -> Iterator[None]:
     """Discard the warnings of a side calculation, which are not about the user's analysis."""
-    logs, muted = _logs.set(()), _muted.set(True)
+    logs = _logs.set(())
     try:
-        yield
+        with muting(SkmrtWarning):
+            yield
     finally:
         _logs.reset(logs)
-        _muted.reset(muted)
 
 
 def plain(value: Any) -> Any:

@@ -11,11 +11,13 @@ __all__ = [
     "CorrelationWarning",
     "DefaultFeatureWarning",
     "DisclosureWarning",
+    "DiscrepancyWarning",
     "EstimationError",
     "ExtrapolationWarning",
     "FailedFitWarning",
     "FewParticipantsWarning",
     "LabelWarning",
+    "MisfitWarning",
     "MissingDataWarning",
     "MissingGroupsWarning",
     "OutcomeWarning",
@@ -24,6 +26,7 @@ __all__ = [
     "ProbabilityWarning",
     "SingleParticipantWarning",
     "SkmrtWarning",
+    "TableWarning",
     "TiltBiasWarning",
     "UnusedModelWarning",
     "VersionWarning",
@@ -71,6 +74,14 @@ class DisclosureWarning(SkmrtWarning):
     """A column of an `ExternalEffect` rests on fewer than five participants."""
 
 
+class DiscrepancyWarning(SkmrtWarning):
+    """A source's estimate differs from the internal one by more than its bound and chance allow.
+
+    The level is 0.001 for each source, and at most 0.01 for all. With no bound, the bound is 0. Its
+    silence proves nothing: a discrepancy too small to detect can still ruin an interval.
+    """
+
+
 class ExtrapolationWarning(SkmrtWarning):
     """A spline is evaluated outside the range that it was fitted on."""
 
@@ -87,6 +98,14 @@ class LabelWarning(SkmrtWarning):
     """Labels differ only in case or spaces, or were not seen in ``fit``."""
 
 
+class MisfitWarning(SkmrtWarning):
+    """The formula of the shared moderators lacks a term, and that biases the estimate.
+
+    Adding their squares and products moves a coefficient significantly, and by over half of its
+    standard error.
+    """
+
+
 class MissingDataWarning(SkmrtWarning):
     """The share of rows dropped for missing values differs by arm (p < 0.01)."""
 
@@ -96,7 +115,11 @@ class MissingGroupsWarning(SkmrtWarning):
 
 
 class OutcomeWarning(SkmrtWarning):
-    """An outcome that is taken for a count looks like no and yes coded as 1 and 2."""
+    """The outcome may not be what it is taken for.
+
+    A count looks like no and yes coded as 1 and 2, a summary is of an outcome of another name, or a
+    proximal outcome never changes within a participant.
+    """
 
 
 class OverlapWarning(SkmrtWarning):
@@ -110,7 +133,8 @@ class OverlapWarning(SkmrtWarning):
 class PrecisionWarning(SkmrtWarning):
     """Borrowing is clearly less precise than the internal study alone.
 
-    A standard error is over 10% larger than the internal study's own, and by more than chance.
+    A standard error is over 10% larger than the internal study's own, and by more than chance or
+    by over 20%.
     """
 
 
@@ -124,6 +148,10 @@ class ProbabilityWarning(SkmrtWarning):
 
 class SingleParticipantWarning(SkmrtWarning):
     """An effect column rests on one participant, so its standard error is too small."""
+
+
+class TableWarning(SkmrtWarning):
+    """A table's standard errors are under a third of what its number of rows could give."""
 
 
 class TiltBiasWarning(SkmrtWarning):

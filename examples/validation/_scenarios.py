@@ -147,3 +147,144 @@ def three_arm_risk(
     y = rng.poisson(mean) if count else rng.binomial(1, mean)
     roles = {"y": y, "A": a, "study": who // n, "groups": who, "p_h": {0: 0.4, 1: 0.3, 2: 0.3}}
     return {"X": pd.DataFrame({"x": x, "w": w}), **roles, "coef": [0.3, -0.2]}
+
+
+def few_and_varied(seed: Any) -> Data:
+    """Follow twelve external people for long, whose effects vary. R = 1, S = home."""
+    outside = {"n": 12, "days": 300, "effect": usual, "spread": 0.3}
+    return trial(seed, 0.2, {"n": 40, "days": 40, "effect": usual}, outside)
+
+
+def fading_curve(
+    seed: Any, start: float = 0.8, scale: float = 10, days: tuple[int, int] = (14, 84)
+) -> Data:
+    """Let the effect decay, and the earlier trial run far longer. R = 1, S = day."""
+    decay = {"effect": lambda d: start * np.exp(-d.day / scale)}
+    truth = start * np.exp(-np.arange(days[0]) / scale).mean()
+    return trial(
+        seed, truth, {"n": 42, "days": days[0], **decay}, {"n": 100, "days": days[1], **decay}
+    )
+
+
+def age_curve(seed: Any) -> Data:
+    """Let the effect be curved in age, which varies more outside. R = 1, S = age."""
+    curved = {"effect": lambda d: 0.2 + 0.15 * d.age**2}
+    return trial(
+        seed, 0.254, {"n": 40, "age_sd": 0.6, **curved}, {"n": 120, "age_sd": 1.3, **curved}
+    )
+
+
+def place_by_day(seed: Any) -> Data:
+    """Let the effect grow at home alone. R = 1, S = home + day."""
+    growing = {"effect": lambda d: 0.1 + 0.5 * d.home * d.day / 24}
+    outside = {"n": 120, "home": 0.2, "days": 50, **growing}
+    return trial(seed, 0.3, {"n": 40, "home": 0.8, **growing}, outside)
+
+
+def missing_unalike(seed: Any, n: int = 40) -> Data:
+    """Let whether y is seen depend on w in the internal study alone. R = S = 1."""
+    both = {"days": 50, "effect": lambda d: 0.2 + 0.5 * d.w}
+    data = trial(seed, 0.2, {"n": n, **both}, {"n": 3 * n, **both})
+    d, rng = data["X"], np.random.default_rng([seed, 1])
+    d["y"] = d.y.where(rng.random(len(d)) < np.where(d.study == 0, expit(1 + d.w), 0.8))
+    return data
+
+
+def confounded_unalike(seed: Any) -> Data:
+    """Let p_h, which is withheld, rise with w inside and fall with it outside. R = S = 1."""
+    both = {"effect": lambda d: 0.2, "days": 40}
+    inside, outside = {"n": 40, "confounding": 1.0}, {"n": 120, "confounding": -1.0}
+    return trial(seed, 0.2, inside | both, outside | both) | {"p_h": None}
+
+
+def risk_unalike(seed: Any, bound: float = 0.1) -> Data:
+    """Make events common away from home inside, and at home outside, where the discrepancy lies.
+
+    R = S = home, and the effect at home is the sum of the two coefficients.
+    """
+    both = {"days": 40, "effect": usual}
+    data = trial(seed, [0.2, 0], {"n": 60, **both}, {"n": 240, **both})
+    d = data["X"]
+    effect = 0.2 + bound * 2**0.5 * d.home * d.study
+    risk = np.where(d.home == d.study, 0.5, 0.1) * np.exp(d.a * effect)
+    d["y"] = np.random.default_rng([seed, 1]).binomial(1, risk)
+    return data
+
+
+def varied_people(seed: Any, slope: float = 0.1) -> Data:
+    """Let effects vary much between people, and the external one be off by slope·x. R = S = x."""
+    both = {"days": 100, "spread": 0.5}
+    inside = {"n": 30, "effect": lambda d: 0.2, **both}
+    return trial(seed, [0.2, 0], inside, {"n": 100, "effect": lambda d: 0.2 + slope * d.x, **both})
+
+
+def distal(seed: Any, n: int = 30, days: int = 20) -> Data:
+    """Draw one outcome per person, a mediator m, and the baseline columns b0 to b4.
+
+    The effects are 0.6048 distal, 0.4128 direct and 0.192 indirect.
+    """
+    rng = np.random.default_rng(seed)
+    base, own, x = rng.normal(size=(n, 5)), rng.normal(0, 0.2, n), rng.normal(size=n)
+    y, steps = 2 * base[:, 0] + rng.normal(size=n), []
+    for day in range(days):
+        z, free = 1.0 * (rng.random(n) < 0.5), 1 * (rng.random(n) < 0.8)
+        p = 0.4 + 0.3 * z
+        a = free * (rng.random(n) < p)
+        m = 0.5 * x + 0.3 * base[:, 0] + 0.6 * a + rng.normal(size=n)
+        y = y + (0.3 + own) * a + 0.4 * m + 0.2 * x
+        row = {"id": np.arange(n), "day": day, "z": z, "free": free, "p": p, "a": a, "x": x, "m": m}
+        steps.append(pd.DataFrame(row | {f"b{k}": base[:, k] for k in range(5)}))
+        x = 0.5 * x + 0.3 * a + rng.normal(size=n)
+    X = pd.concat(steps, ignore_index=True).assign(y=np.tile(y, days))
+    roles = {"y": "y", "A": "a", "groups": "id", "p_h": "p", "availability": "free"}
+    return {"X": X, **roles, "coef": 0.6048}
+
+
+def _off(d: pd.DataFrame) -> pd.Series:
+    return usual(d) + 0.05
+
+
+def opposite_slopes(seed: Any) -> Data:
+    """Let w predict the outcome strongly, and with opposite signs. Off by 0.05; R = 1, S = home."""
+    data = trial(seed, 0.2, {"n": 30, "effect": usual}, {"n": 150, "effect": _off})
+    d = data["X"]
+    d["y"] += np.where(d.study == 0, 2, -2) * d.w
+    return data
+
+
+def outlying_external(seed: Any) -> Data:
+    """Make one external outcome in 500 wild. Off by 0.05; R = 1, S = home."""
+    data = trial(seed, 0.2, {"n": 30, "effect": usual}, {"n": 60, "effect": _off})
+    d, rng = data["X"], np.random.default_rng([seed, 1])
+    d["y"] += d.study * (rng.random(len(d)) < 0.002) * rng.exponential(100, len(d))
+    return data
+
+
+def many_small(seed: Any) -> Data:
+    """Borrow from ten studies of six people, of unequal noise. Off by 0.05; R = 1, S = home."""
+    outside = [
+        {"n": 6, "days": 60, "effect": _off, "noise": 0.5 + j / 4, "spread": 0.2} for j in range(10)
+    ]
+    return trial(seed, 0.2, {"n": 12, "days": 60, "effect": usual, "spread": 0.2}, *outside)
+
+
+def wearing_out(seed: Any) -> Data:
+    """Let external outcomes grow noisy and go missing over the days. Off by 0.05; R = 1, S = day."""
+    inside = {"n": 30, "days": 30, "effect": lambda d: 0.4 - 0.01 * d.day}
+    data = trial(
+        seed, 0.255, inside, {"n": 80, "days": 60, "effect": lambda d: 0.45 - 0.01 * d.day}
+    )
+    d, rng = data["X"], np.random.default_rng([seed, 1])
+    d["y"] += d.study * d.day / 20 * rng.normal(size=len(d))
+    seen = np.where(d.study == 0, expit(2 + 0.5 * d.w), expit(2 - d.day / 20 - d.w + 0.5 * d.a))
+    d["y"] = d.y.where(rng.random(len(d)) < seen)
+    return data
+
+
+def rare_outside(seed: Any) -> Data:
+    """Make events rare outside, where people's effects vary. Off by 0.05; R = 1, S = home."""
+    data = trial(seed, 0.2, {"n": 40, "effect": usual}, {"n": 30, "days": 200, "effect": usual})
+    d, rng = data["X"], np.random.default_rng([seed, 1])
+    own = rng.normal(0.05 - 0.5**2 / 2, 0.5, 40)[d.id] * d.study
+    d["y"] = rng.binomial(1, np.where(d.study == 0, 0.3, 0.04) * np.exp(d.a * (0.2 + own)))
+    return data

@@ -2,8 +2,7 @@
 
 python examples/validation/calibration.py [PART ...]
 
-The parts are bounds, variances, summaries, plans, tilts, probabilities, precision, alarms, missing,
-arms, learners, boosting, designs, risks, tests and bands.
+With no PART, all are run. --help lists them.
 """
 
 import argparse
@@ -14,6 +13,7 @@ import numpy as np
 import pandas as pd
 from _calibration_borrowing import bounds, plans, summaries, variances
 from _calibration_guards import alarms, arms, missing, precision, probabilities, tilts
+from _calibration_promise import attacks, discrepancies, leaks, misfits, tables, widths
 from _report import OWN, SHARED, TILTED, parser, repeat, run, show
 from sklearn.dummy import DummyRegressor
 from sklearn.ensemble import HistGradientBoostingClassifier
@@ -130,12 +130,13 @@ def bands(options: argparse.Namespace) -> None:
 def main() -> None:
     """Run the parts named on the command line, or all of them."""
     every = (
-        bounds, variances, summaries, plans, tilts, probabilities, precision, alarms, missing,
-        arms, learners, boosting, designs, risks, tests, bands,
+        bounds, widths, leaks, misfits, discrepancies, tables, attacks, variances, summaries, plans,
+        tilts, probabilities, precision, alarms, missing, arms,
+        learners, boosting, designs, risks, tests, bands,
     )  # fmt: skip
     parts = {part.__name__: part for part in every}
     arguments = parser(__doc__, 1000)
-    arguments.add_argument("parts", nargs="*", metavar="PART")
+    arguments.add_argument("parts", nargs="*", metavar="PART", help=", ".join(parts))
     options = arguments.parse_args()
     if unknown := set(options.parts) - set(parts):
         arguments.error(f"unknown part {unknown.pop()!r}")

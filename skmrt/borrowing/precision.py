@@ -4,7 +4,8 @@ import numpy as np
 
 from skmrt._messages import listing, silenced, warn
 from skmrt._typing import Array
-from skmrt.borrowing.equation import Pooled
+from skmrt.borrowing.equation import SharedFit
+from skmrt.borrowing.projection import project_fit
 from skmrt.equations.combine import Estimate, distinct_directions
 from skmrt.equations.dual import total
 from skmrt.exceptions import EstimationError, PrecisionWarning, WeightingWarning
@@ -18,23 +19,21 @@ from skmrt.results.target import names_by_arm
 _DISAGREEMENT_LEVEL = 0.01
 _CLEAR_LOSS = 1.1  # ratio of standard errors
 _CLEAR_Z = 1.28
-_SCREEN = 0.85  # of the standard error that the internal rows would give if independent
-_SCREENED_ROWS = 2000
-_WIDEST_STEP = 13  # too thin a sample misses heavy tails, and so rules out nothing
+_GROSS_LOSS = 1.2  # one outlier is a loss, though no test on participants can show it
+_SCREEN = 0.95
 
 
-def weighting_test(fit: Pooled, df: float) -> TestResult:
+def weighting_test(fit: SharedFit, df: float) -> TestResult:
     """Compare β_r with the one that the same λ gives without the variance model."""
-    pooling, cov_type = fit.pooling, fit.pooling.analysis.spec.cov_type
-    plain = fit.first if (fit.weights == 1).all() else pooling.fit(fit.weights)
-    weighted = fit.estimate
+    cov_type = fit.equation.analysis.spec.cov_type
     with silenced():
-        unweighted = plain.estimate
+        both = project_fit(fit), project_fit(fit.equation.solve(fit.weights))
+    weighted, unweighted = (projection.estimate for projection in both)
     directions = distinct_directions(unweighted, weighted)
     phi = (weighted.phi(cov_type) - unweighted.phi(cov_type)) @ directions
     if not directions.size:
         return chi_square_test(0.0, 0)
-    bias = [root @ directions for root in (*(fit.bias or ()), *(plain.bias or ()))]
+    bias = [root @ directions for projection in both for root in projection.bias or ()]
     test = wald_test((weighted.coef - unweighted.coef) @ directions, phi, df, bias=bias)
     if test.pvalue < _DISAGREEMENT_LEVEL:
         warn(
@@ -48,23 +47,23 @@ def weighting_test(fit: Pooled, df: float) -> TestResult:
 
 
 def _may_have_lost(analysis: Analysis, phi: Array) -> bool:
-    """Rule out most fits with a least-squares fit to a sample of the internal rows."""
-    trial, n_rows = analysis.trial, analysis.trial.spans[0].stop
-    rows = np.arange(0, n_rows, min(1 + n_rows // _SCREENED_ROWS, _WIDEST_STEP))
-    rows = rows[trial.seen[rows]]
-    f, y, received = analysis.f_r.design.columns[:, rows], trial.y[rows], trial.received[:, rows]
-    x = np.vstack([analysis.g.design.columns[:, rows], *(a * f for a in received[1:])])
-    error = y - np.linalg.lstsq(x @ x.T, x @ y, rcond=1e-10)[0] @ x
+    """Rule out most fits with ordinary least squares on the internal rows."""
+    trial, span = analysis.trial, analysis.trial.spans[0]
+    f, y, received = analysis.f_r.design.columns[:, span], trial.y[span], trial.received[:, span]
+    x = np.vstack([analysis.g.design.columns[:, span], *(a * f for a in received[1:])])
+    if trial.observed is not None:
+        x *= trial.observed[span]
+    inverse = np.linalg.pinv(x @ x.T, 1e-10, hermitian=True)
+    error = y - inverse @ (x @ y) @ x
     if np.abs(error).max() < 1e-9 * np.abs(y).max():  # both standard errors are rounding
         return False
     if analysis.spec.scale != DIFFERENCE:
         error /= y.mean() or 1
-    shares = np.maximum(received.mean(axis=1), 1 / len(rows))
-    gain = analysis.f_r.design.to_raw @ np.linalg.pinv(f @ f.T, hermitian=True)
-    variance = np.kron(1 / shares[1:] + 1 / shares[0], (gain @ f) ** 2 @ error**2)
-    # With many participants, chance cannot take the clustered variance far below that one.
-    screen = max(_SCREEN, 1 - 3 / np.sqrt(np.count_nonzero(trial.participant_study == 0)))
-    return bool((np.sum(phi**2, axis=0) > screen**2 * variance * len(rows) / n_rows).any())
+    to_raw = np.kron(np.eye(len(received) - 1), analysis.f_r.design.to_raw)
+    lengths = trial.lengths[trial.participant_study == 0]
+    moves = to_raw @ inverse[-to_raw.shape[1] :] @ x * error
+    own = np.add.reduceat(moves, np.cumsum(lengths) - lengths, axis=1)
+    return bool((np.sum(phi**2, axis=0) > _SCREEN**2 * np.sum(own**2, axis=1)).any())
 
 
 def _likely_cause(analysis: Analysis, pooled: Regression, own: Regression, can_weight: bool) -> str:
@@ -93,6 +92,8 @@ def _likely_cause(analysis: Analysis, pooled: Regression, own: Regression, can_w
         else "The likely cause is a few external participants with much influence (see "
         "skmrt.plotting.plot_influence), or poor overlap."
     )
+    bound = "" if analysis.spec.is_bounded else " Under max_discrepancy, such a study counts less."
+    cause += bound
     if is_noisier and can_weight:
         return f"{cause} Set variance_model='auto'."
     if is_noisier and analysis.spec.scale == DIFFERENCE and analysis.spec.variance_model is None:
@@ -118,11 +119,8 @@ def warn_if_less_precise(
     ours, theirs = np.sum(phi**2, axis=0), np.sum(alone**2, axis=0)
     gaps = phi[: len(alone)] ** 2 - alone**2
     chance = sum(gaps[study == s].var(axis=0) * np.sum(study == s) for s in analysis.all_studies)
-    lost = (
-        (ours > _CLEAR_LOSS**2 * theirs)
-        & (ours - theirs > _CLEAR_Z * np.sqrt(chance))
-        & (theirs > 0)
-    )
+    is_clear = (ours - theirs > _CLEAR_Z * np.sqrt(chance)) | (ours > _GROSS_LOSS**2 * theirs)
+    lost = (ours > _CLEAR_LOSS**2 * theirs) & is_clear & (theirs > 0)
     if lost.any():
         j = int(np.argmax(lost * ours / np.where(lost, theirs, 1)))
         name = names_by_arm(analysis.trial.arms.labels, analysis.f_r.design.names)[j]

@@ -17,7 +17,7 @@ from skmrt.fitting.blocks import Effect, Regression, Weighting, minus, solve_gap
 _TOLERATED_BIAS = 0.3  # standard errors
 
 
-def augmented(analysis: Analysis, tau: Regression, study: int) -> Effect:
+def _augmented(analysis: Analysis, tau: Regression, study: int) -> Effect:
     """Solve ``(1 − I) o σ² (Ỹ − τ) f_r + I σ² (τ − f_r'β_r) f_r`` for one external study."""
     analysis.require_participants([study])
     odds = analysis.tilts[study].odds
@@ -30,16 +30,25 @@ def augmented(analysis: Analysis, tau: Regression, study: int) -> Effect:
     return solve_gaps(analysis, analysis.r_level, (*analysis.internal, study), gaps)
 
 
-def tilted(analysis: Analysis, tau: Callable[[], Regression]) -> dict[str, Estimate]:
-    """Fit WCLS on each external study, weighted by its odds.
-
-    With cross-fitted odds that equation has no valid variance, so the augmented one stands in.
-    """
+def augmented(analysis: Analysis, tau: Regression) -> dict[str, Estimate]:
+    """Return each external study's augmented estimate."""
     return {
-        analysis.component_name(study): (
-            augmented(analysis, tau(), study)
-            if tilt.cross_fitted
-            else wcls(analysis, analysis.r_level, [study], Weighting(tilt.odds))
+        analysis.component_name(s): _augmented(analysis, tau, s).estimate for s in analysis.tilts
+    }
+
+
+def has_cross_fitted_tilt(analysis: Analysis) -> bool:
+    """Tell whether some odds are cross-fitted. Tilted WCLS then has no valid variance."""
+    return any(tilt.cross_fitted for tilt in analysis.tilts.values())
+
+
+def tilted(analysis: Analysis, tau: Callable[[], Regression]) -> dict[str, Estimate]:
+    """Fit WCLS on each external study, weighted by its odds, or else the augmented equation."""
+    if has_cross_fitted_tilt(analysis):
+        return augmented(analysis, tau())
+    return {
+        analysis.component_name(study): wcls(
+            analysis, analysis.r_level, [study], Weighting(tilt.odds)
         ).estimate
         for study, tilt in analysis.tilts.items()
     }
@@ -57,7 +66,7 @@ def warn_of_tilt_bias(
     analysis: Analysis, tau: Callable[[], Regression], found: Combination
 ) -> None:
     """Warn where Σ weights · (Γ_j − Γ) β_s, the bias that the tilts leave, is not negligible."""
-    if analysis.tilts[1].cross_fitted or analysis.f_s.design.rank == analysis.f_r.design.rank:
+    if has_cross_fitted_tilt(analysis) or analysis.f_s.design.rank == analysis.f_r.design.rank:
         return  # the augmented components correct for it, or there is nothing beyond R to match
 
     def projection(study: int, weighting: Weighting) -> Array:

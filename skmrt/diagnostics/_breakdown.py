@@ -10,19 +10,24 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 from sklearn import clone
+from tqdm import tqdm
 
-from skmrt._messages import logged_warnings
+from skmrt._messages import logged_warnings, muting
 from skmrt._typing import Array
-from skmrt.borrowing.bounds import read_bound
 from skmrt.diagnostics._members import methods_of
+from skmrt.estimators.emee import EMEE
 from skmrt.estimators.meta import MetaEstimator
-from skmrt.estimators.method import Projected
+from skmrt.estimators.method import Method, Projected
+from skmrt.estimators.wcls import WCLS
+from skmrt.exceptions import DiscrepancyWarning
+from skmrt.inference.intervals import LOG_RELATIVE_RISK
 from skmrt.inference.printout import Printable, Printout
-from skmrt.inputs.options import check_alpha
+from skmrt.inputs.options import check_alpha, read_bound
 from skmrt.inputs.user_data import UserData
 
 _N_BOUNDS = 21
 _MOST_DOUBLINGS = 30
+_QUIET_SECONDS = 2  # before progress is shown
 
 Refit = Callable[[float], pd.DataFrame]
 
@@ -36,10 +41,11 @@ class Breakdown(Printable):
     table : pandas.DataFrame
         By bound and term: the columns of ``summary().table``.
     values : pandas.Series
-        By term: the largest bound up to which the interval excludes 0. It is inf where no bound
-        overturns the conclusion, and NaN where the interval includes 0 even at a bound of 0.
+        By term: the largest bound up to which the interval excludes 0. It is inf where the
+        internal study reaches the conclusion alone and no bound overturns it, and NaN where the
+        interval includes 0 even at a bound of 0.
     internal : pandas.DataFrame
-        By term: the same columns, with nothing borrowed.
+        By term: the same columns, from `WCLS` or `EMEE` with the same parameters.
     alpha : float
         The intervals have level ``1 - alpha``.
     scale : str
@@ -76,15 +82,31 @@ def _default_bounds(refit: Refit, start: float) -> Array:
     return np.arange(_N_BOUNDS) * float(f"{reach / (_N_BOUNDS - 1):.1g}")
 
 
-def _value(refit: Refit, term: str, grid: Array) -> float:
+def _own_trial(method: Method) -> Method:
+    """Return the estimator that borrows nothing, with the method's other parameters."""
+    own = EMEE() if method._scale == LOG_RELATIVE_RISK else WCLS()
+    given = clone(method).get_params(deep=False)
+    return own.set_params(**{name: given[name] for name in own.get_params() if name in given})
+
+
+def _value(refit: Refit, own: pd.DataFrame, term: str, grid: Array) -> float:
     """Walk up from 0, and solve for the bound at which the limit nearer to zero reaches it."""
     sign = np.sign(refit(0.0).loc[term, "estimate"])
 
+    def limit(table: pd.DataFrame) -> float:
+        return sign * table.loc[term, "lower" if sign > 0 else "upper"]
+
+    if limit(refit(0.0)) <= 0:
+        return np.nan
+    # With nothing borrowed, P-WCLS has a few more degrees of freedom than WCLS. Where that alone
+    # decides, the limit is moved by the gap between the two, so that it ends at WCLS's.
+    gap = limit(refit(np.inf)) - limit(own) if limit(own) <= 0 < limit(refit(np.inf)) else 0
+
     def clearance(bound: float) -> float:
-        return sign * refit(bound).loc[term, "lower" if sign > 0 else "upper"]
+        return limit(refit(bound)) - gap
 
     if clearance(0.0) <= 0:
-        return np.nan
+        return 0.0
     beyond = grid[-1] * 2.0 ** np.arange(1, 4 if clearance(np.inf) > 0 else _MOST_DOUBLINGS)
     for near, far in pairwise([*grid, *beyond]):
         if clearance(far) <= 0:
@@ -147,19 +169,24 @@ def breakdown(
             raise ValueError(
                 "bounds is empty. Give a list such as [0, 0.05, 0.1], or leave it out."
             )
-    with UserData(X, y, A, study, groups, p_h, availability, sample_weight) as data:
+    progress = tqdm(desc="breakdown", unit=" fits", delay=_QUIET_SECONDS, leave=False)
+    with UserData(X, y, A, study, groups, p_h, availability, sample_weight) as data, progress:
 
         @cache
         def refit(bound: float) -> pd.DataFrame:
-            with logged_warnings(mute=bound > 0):
+            # The data may well refute a small bound, which is only a point on the way.
+            with logged_warnings(mute=bound > 0), muting(DiscrepancyWarning):
                 model = clone(method).set_params(max_discrepancy=bound)._fit(data)
+            progress.update()
             return model._result.inference.table(alpha)
 
         grid = _default_bounds(refit, refit(0.0)["stderr"].min() / 2)
+        with logged_warnings(mute=True):
+            own = _own_trial(method)._fit(data)._result.inference.table(alpha)
         values = pd.Series(
-            {term: _value(refit, term, grid) for term in refit(0.0).index}, name="breakdown"
+            {term: _value(refit, own, term, grid) for term in refit(0.0).index}, name="breakdown"
         )
         table = pd.concat(
             {bound: refit(bound) for bound in bounds or grid.tolist()}, names=["bound"]
         )
-        return Breakdown(table, values.rename_axis("term"), refit(np.inf), alpha, method._scale)
+        return Breakdown(table, values.rename_axis("term"), own, alpha, method._scale)

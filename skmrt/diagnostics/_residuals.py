@@ -39,7 +39,8 @@ def residuals(
     -------
     pandas.DataFrame
         Columns fitted and residual, for each row in use and arm but the reference. The index has
-        the levels row (the position in X), study, participant and arm.
+        the levels row (the position in X), study, participant and arm. With `sample_weight` there
+        is a column weight, scaled to a mean of 1, by which any mean of them must be weighted.
 
     Examples
     --------
@@ -51,7 +52,8 @@ def residuals(
     method = methods_of(estimator)[0]
     with UserData(X, y, A, study, groups, p_h, availability, sample_weight) as data:
         analysis = method._analyse(data, all_studies=True)
-        tau, trial = method._pooling(analysis).solve().tau, analysis.trial
+        shared = method._solve(analysis).shared if analysis.spec.is_bounded else None
+        tau, trial = (shared or method._shared_effect(analysis)).tau, analysis.trial
         used = trial.in_studies(tau.block.studies)
         fitted, residual = np.empty((2, len(trial.arms.labels) - 1, len(trial.y)))
         for rows in analysis.clusters.batches(analysis.all_studies):
@@ -63,6 +65,8 @@ def residuals(
         frame = who.to_frame(index=False).assign(
             row=trial.positions, arm=arm, fitted=fitted[k], residual=residual[k]
         )
+        if trial.weight is not None:
+            frame["weight"] = trial.weight
         frames.append(
             frame[used].sort_values("row").set_index(["row", "study", "participant", "arm"])
         )

@@ -15,6 +15,7 @@ from skmrt.equations.combine import Estimate, covariance_root
 from skmrt.equations.stack import Influence
 from skmrt.estimators.method import Method
 from skmrt.estimators.record import target_of
+from skmrt.exceptions import EstimationError
 from skmrt.external.effect import read_effects
 from skmrt.fitting.analysis import Analysis
 from skmrt.inference.degrees import satterthwaite_df
@@ -55,27 +56,54 @@ class SharedEffectsTest(Printable, TestResult):
         return Printout("Test of shared effects", self.table, facts, tables, [note])
 
 
+def _comparable(rows: Array, unknown: Array) -> tuple[Array, Array]:
+    """Combine some rows of coefficients on θ so that none touches an unknown direction.
+
+    Each combination is one row, less others that it cannot be told apart from. Also returns
+    which row that is.
+    """
+    exposure = rows @ unknown / np.linalg.norm(rows, axis=1, keepdims=True)
+    absorbing: list[int] = []
+    for j in range(len(rows)):
+        if np.linalg.matrix_rank(exposure[[*absorbing, j]], 1e-6) > len(absorbing):
+            absorbing.append(j)
+    kept = np.delete(np.arange(len(rows)), absorbing)
+    combinations = np.eye(len(rows))[kept]
+    if absorbing:
+        moved = rows @ unknown
+        combinations[:, absorbing] = -moved[kept] @ np.linalg.pinv(moved[absorbing])
+    return combinations, kept
+
+
 def _differences(analysis: Analysis, method: Method) -> dict[Any, tuple[list[Any], Estimate]]:
-    """Return each source's β_s minus the internal one, with each entry's name and term."""
-    trial, design = analysis.trial, analysis.f_s.design
+    """Return each source's β_s minus the internal one, with each entry's name and term.
+
+    Where a column does not vary within a study, only what both studies determine is compared.
+    """
+    trial, design, equation = analysis.trial, analysis.f_s.design, method._equation(analysis)
     names = names_by_arm(trial.arms.labels, design.kept_names)
     terms = itertools.cycle(itertools.compress(analysis.f_s.encoder.term_of, design.kept))
-    labels, summaries = list(zip(names, terms, strict=False)), method._pooling(analysis).summaries
-    noise = linalg.block_diag(np.empty((0, 0)), *(root_of(summary.cov) for summary in summaries))
+    labels = list(zip(names, terms, strict=False))
+    to_raw = np.kron(np.eye(len(trial.arms.labels) - 1), design.to_raw[design.kept])
+    noise = linalg.block_diag(np.empty((0, 0)), *(root_of(s.cov) for s in equation.summaries))
+    alone = [
+        equation.solve(unit) for unit in np.eye(len(equation.sources.names))[: len(trial.studies)]
+    ]
     internal, *external = (
-        method._regress(analysis, analysis.s_level, [s]).estimate.with_rows(
-            np.zeros((len(noise), len(names)))
-        )
-        for s in analysis.all_studies
+        fit.tau.estimate.with_rows(np.zeros((len(noise), len(names)))) for fit in alone
     )
     unit, found, start = np.eye(len(names)), {}, 0
 
-    def minus_internal(other: Estimate, theirs: Array, ours: Array) -> Estimate:
-        return Estimate.join([other, internal]).transform(np.hstack([theirs, -ours]))
+    def minus_internal(
+        other: Estimate, theirs: Array, ours: Array, named: Array, unknown: Array
+    ) -> tuple[list[Any], Estimate]:
+        combinations, kept = _comparable(ours @ to_raw, np.hstack([alone[0].unknown, unknown]))
+        matrix = combinations @ np.hstack([theirs, -ours])
+        return [labels[j] for j in named[kept]], Estimate.join([other, internal]).transform(matrix)
 
-    for study, other in zip(trial.studies[1:], external, strict=True):
-        found[study] = labels, minus_internal(other, unit, unit)
-    for summary in summaries:
+    for study, other, fit in zip(trial.studies[1:], external, alone[1:], strict=True):
+        found[study] = minus_internal(other, unit, unit, np.arange(len(unit)), fit.unknown)
+    for summary in equation.summaries:
         coef, match = summary.effect.coef.to_numpy(), summary.match
         nobody = np.zeros((len(trial.lengths), len(coef)))
         other = Estimate(coef, Influence(nobody, nobody)).with_rows(
@@ -84,9 +112,13 @@ def _differences(analysis: Analysis, method: Method) -> dict[Any, tuple[list[Any
         start += len(coef)
         # Each difference is named for the simplest column of S that enters it.
         simplest = np.where(match.ours, np.count_nonzero(match.ours, axis=0), np.inf).argmin(axis=1)
-        found[summary.effect.name] = (
-            [labels[j] for j in simplest],
-            minus_internal(other, match.theirs, match.ours),
+        found[summary.effect.name] = minus_internal(
+            other, match.theirs, match.ours, simplest, unit[:, :0]
+        )
+    if not any(own for own, _ in found.values()):
+        raise EstimationError(
+            "No effect given the shared moderators can be estimated both in the internal study and "
+            "in another, since a moderator tells the studies apart. Remove it from the formula."
         )
     return found
 
@@ -108,6 +140,8 @@ def shared_effects_test(
 
     β_s is fitted in each study apart, in one stack, and compared by a Wald test. Each of
     `external_effects` counts as a study. The null is no discrepancy at all, whatever the bound.
+    Where a moderator does not vary within a study, as a site's equipment does not, the test is of
+    what both studies determine.
 
     Parameters
     ----------

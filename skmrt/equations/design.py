@@ -62,17 +62,6 @@ class Design:
             self.dropped + other.dropped,
         )
 
-    def within(self, indicators: Array) -> "Design":
-        """Give each group of rows, one per row of `indicators`, its own copy of the columns."""
-        copies = np.eye(len(indicators))
-        return Design(
-            interact(indicators, self.columns),
-            np.kron(copies, self.to_raw),
-            np.kron(copies, self.loadings),
-            self.names * len(indicators),
-            self.dropped,
-        )
-
 
 def interact(indicators: Array, columns: Array) -> Array:
     """Multiply every column by every indicator."""

@@ -13,6 +13,7 @@ are found by forward substitution. J_i is formed only within a block, a batch at
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 
@@ -102,6 +103,7 @@ class Block:
         clusters.blocks.append(self)
         self.parts = _places(unknowns)
         self.size = sum(unknown.design.rank for unknown in unknowns)
+        self._active = {s: [u for u in unknowns if u.study in (None, s)] for s in studies}
         for unknown in unknowns:
             unknown.block = self
 
@@ -115,13 +117,10 @@ class Block:
         for unknown, part in self.parts.items():
             unknown.theta = theta[part]
 
-    def _active(self, study: int) -> list[Unknown]:
-        return [unknown for unknown in self.parts if unknown.study in (None, study)]
-
     def _terms(self, rows: Rows) -> Iterator[tuple[slice, Array, Value]]:
         """Yield the place, the design and the row value of each group of equations."""
         weight = self.clusters.weight
-        for unknown, value in zip(self._active(rows.study), self.equation(rows), strict=True):
+        for unknown, value in zip(self._active[rows.study], self.equation(rows), strict=True):
             weighted = value if weight is None else value * rows.of(weight)
             yield self.parts[unknown], rows.of(unknown.design.columns), weighted
 
@@ -138,28 +137,42 @@ class Block:
             jacobian += self.penalty
         return score, jacobian
 
-    def gradient(self, earlier: Sequence[Unknown], columns: Array | None = None) -> Array:
+    def gradient(
+        self, earlier: Sequence[Unknown], columns: Callable[[Rows], Array] | None = None
+    ) -> Array:
         """Return the derivative of the solution with respect to some earlier unknowns.
 
         With `columns`, each of their predictors moves along those in place of its own design.
         """
-        along = {u: u.design.columns if columns is None else columns for u in earlier}
-        cross = {unknown: np.zeros((self.size, len(z))) for unknown, z in along.items()}
-        for rows in self.clusters.batches(self.studies, cross.__contains__):
+        cross: dict[Unknown, Array] = {}
+        for rows in self.clusters.batches(self.studies, earlier.__contains__):
+            along = {
+                u: rows.of(u.design.columns) if columns is None else columns(rows) for u in earlier
+            }
+            cross = cross or {u: np.zeros((self.size, len(z))) for u, z in along.items()}
             for part, z, value in self._terms(rows):
                 for unknown, partial in partials_of(value).items():
-                    cross[unknown][part] += (z * partial) @ rows.of(along[unknown]).T
+                    cross[unknown][part] += (z * partial) @ along[unknown].T
         return self.inverse.matrix @ np.hstack(list(cross.values()))
 
-    def response(self, moves: Mapping[Unknown, Array]) -> Array:
-        """Return each participant's part in the solution's move, if predictors move by row."""
-        sums = np.zeros((self.clusters.n_participants, self.size))
-        for rows in self.clusters.batches(self.studies, moves.__contains__):
-            for part, z, value in self._terms(rows):
-                for unknown, partial in partials_of(value).items():
-                    moved = partial * rows.of(moves[unknown])
-                    sums[rows.participants, part] += rows.sums(z * moved)
-        return sums @ self.inverse.matrix.T
+    def linearise(
+        self, effects: Sequence[Unknown], columns: Callable[[Rows], Array]
+    ) -> tuple[Array, dict[int, Array]]:
+        """Return each U_i, and each study's part of B, had the block's last unknowns these columns.
+
+        Every other unknown is held where it is.
+        """
+        scores: Any = None
+        jacobians: dict[int, Array] = {}
+        for rows in self.clusters.batches(self.studies, effects.__contains__):
+            z = columns(rows)
+            values = [value for _, _, value in self._terms(rows)][-len(effects) :]
+            if scores is None:
+                scores = np.zeros((self.clusters.n_participants, len(effects) * len(z)))
+            scores[rows.participants] = np.hstack([rows.sums(z * value_of(v)) for v in values])
+            blocks = [[(z * partials_of(v).get(u, 0.0)) @ z.T for u in effects] for v in values]
+            jacobians[rows.study] = jacobians.get(rows.study, 0) - np.block(blocks)
+        return scores, jacobians
 
     def names_along(self, direction: Array, effects_only: bool = True) -> list[str]:
         """Name the raw columns that a direction in the block's coefficients involves."""
@@ -178,7 +191,7 @@ class Block:
         result = Influence(sandwich @ self.inverse.matrix.T, jackknife @ self.inverse.matrix.T)
         lone: list[Array] = []
         for study in self.studies:
-            places = _places(self._active(study))
+            places = _places(self._active[study])
             active = np.concatenate([np.arange(self.size)[self.parts[u]] for u in places])
             reduced = Reduced(self._whole_inverse, active) if len(active) < self.size else None
             for rows in self.clusters.batches([study], self.parts.__contains__, len(active)):

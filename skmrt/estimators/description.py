@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 
 from skmrt._messages import listing
-from skmrt.borrowing.equation import Pooled
+from skmrt.borrowing.equation import SharedFit
+from skmrt.borrowing.tilting import has_cross_fitted_tilt
 from skmrt.fitting.analysis import Analysis
 from skmrt.formulas.terms import Terms
 from skmrt.inference.intervals import DIFFERENCE
 from skmrt.inputs.centring import ProbabilityColumns
 from skmrt.nuisance.density_ratio import effective_size
 from skmrt.nuisance.learners import weight_argument
+from skmrt.nuisance.logistic import looks_logistic
 from skmrt.results.result import Description
 
 _LEARNERS = (
@@ -24,12 +26,17 @@ _LEARNERS = (
 )
 
 
-def _model(model: Any, cross_fitted: bool) -> str:
+def _model(model: Any, cross_fitted: bool, stackable: bool = True) -> str:
     if isinstance(model, Terms):
         return f"logistic regression on {model}"
     steps = [step for _, step in getattr(model, "steps", [("", model)])]
     name = " > ".join(step if isinstance(step, str) else type(step).__name__ for step in steps)
-    return f"{name}, " + ("cross-fitted by participant" if cross_fitted else "stacked")
+    if not cross_fitted:
+        return f"{name}, stacked"
+    unconfirmed = ", since its fit does not solve a ridge logistic score, so cannot be stacked"
+    return f"{name}, cross-fitted by participant" + unconfirmed * (
+        stackable and looks_logistic(model)
+    )
 
 
 def _centring(value: Any) -> str:
@@ -49,6 +56,8 @@ def _p_h(analysis: Analysis) -> str:
     if model is None:
         return "estimated, one constant per study"
     how = _model(model, analysis.p_h.cross_fitted)
+    if analysis.spec.is_bounded and len(trial.unknown_p_h) > 1:
+        how += ", within each study"
     if len(trial.unknown_p_h) == len(trial.studies):
         return f"estimated by {how}"
     studies = listing(trial.studies[s] for s in trial.unknown_p_h)
@@ -56,27 +65,32 @@ def _p_h(analysis: Analysis) -> str:
 
 
 def _describe_borrowing(
-    shared: Pooled, facts: dict[str, str], counts: list[dict[str, Any]], notes: list[str]
+    shared: SharedFit, facts: dict[str, str], counts: list[dict[str, Any]], notes: list[str]
 ) -> None:
     """Add the summaries, the bound and the variance model."""
-    pooling = shared.pooling
-    spec, trial = pooling.analysis.spec, pooling.analysis.trial
+    analysis, sources = shared.equation.analysis, shared.equation.sources
+    spec, trial = analysis.spec, analysis.trial
     for effect in spec.external_effects:
         sizes = {"participants": effect.n_participants, "rows": effect.n_rows}
         counts.append({"study": effect.name, "role": "summary", **sizes})
+        if outcome := effect._fields["outcome"]:
+            facts[f"Outcome of {effect.name}"] = outcome
         if effect.cov is None:
             notes.append(
                 f"Assumes also that the coefficients of {effect.name!r} have the internal study's "
                 "correlation."
             )
     if spec.max_discrepancy is not None:
-        bounds = dict(zip(pooling.sources, pooling.bounds[1:], strict=True))
+        bounds = dict(zip(sources.names[1:], sources.bounds[1:], strict=True))
         each = ", ".join(f"{bound:g} in {name!r}" for name, bound in bounds.items())
         facts["Max discrepancy"] = bound = (
-            each if np.ptp(pooling.bounds[1:].clip(max=1e100)) else f"{pooling.bounds[1]:g}"
+            each if np.ptp(sources.bounds[1:].clip(max=1e100)) else f"{sources.bounds[1]:g}"
         )
         for row, weight in zip(counts, shared.weights, strict=True):
             row["weight"] = round(float(weight), 4)
+        controls = shared.tau.controls
+        if controls and controls.layout.shared is None and not spec.controls_by_study:
+            facts["Controls"] += ", by study"
         form = "linear" if spec.scale == DIFFERENCE else "log-linear"
         notes[0] = (
             f"Assumes that the internal effect given the shared moderators is {form} in their "
@@ -84,14 +98,15 @@ def _describe_borrowing(
             f"most {bound}, as a root mean square over that study's rows. Intervals and tests "
             "hold for every difference within that bound, which must be fixed before the fit."
         )
-    if shared.precision is not None:
+    if shared.rows is not None:
         model = spec.variance_model
         if isinstance(model, str | Terms):
             terms = "splines of the shared moderators" if isinstance(model, str) else model
-            facts["Variance model"] = f"Gamma regression on {terms}, and the study"
+            study = "within each study" if spec.is_bounded else "and the study"
+            facts["Variance model"] = f"Gamma regression on {terms}, {study}"
         else:
             facts["Variance model"] = _model(model, True)
-        size = effective_size(shared.precision * shared.weights[trial.study], trial.weight)
+        size = effective_size(shared.rows.precision * shared.weights[trial.study], trial.weight)
         facts["Effective rows"] = f"{size:,.0f} of {len(trial.y):,}"
         notes.append(
             "Weighting by the variance leans on the quiet rows, so it relies more on the model "
@@ -100,7 +115,7 @@ def _describe_borrowing(
 
 
 def describe(
-    analysis: Analysis, title: str, assumes: str, extra: Mapping[str, str], shared: Pooled | None
+    analysis: Analysis, title: str, assumes: str, extra: Mapping[str, str], shared: SharedFit | None
 ) -> Description:
     """Say what was fitted, to which data, and what it rests on."""
     spec, trial, data = analysis.spec, analysis.trial, analysis.data
@@ -123,12 +138,17 @@ def describe(
     if spec.p_s is not spec.p_r:
         facts["p_s"] = _centring(spec.p_s)
     if analysis.fitted("m") is not None:
-        how = "linear" if spec.outcome_model is None else _model(spec.outcome_model, True)
+        how = (
+            "linear"
+            if spec.outcome_model is None
+            else _model(spec.outcome_model, True, stackable=False)
+        )
         facts["Outcome model"] = f"{how}; orthogonal equations"
     if (missingness := analysis.missingness) is not None:
         model = spec.controls if spec.missingness_model is None else spec.missingness_model
         how = _model(model, missingness.cross_fitted)
-        facts["Missing outcomes"] = f"weighted by {how}, with the arm and the study"
+        study = ", within each study" if missingness.apart else " and the study"
+        facts["Missing outcomes"] = f"weighted by {how}, with the arm{study}"
     if data.sample_weight is not None:
         facts["Sample weights"] = (
             f"column {data.sample_weight.name}" if data.sample_weight.name else "given"
@@ -136,13 +156,19 @@ def describe(
     counts = trial.counts()
     if tilts := analysis.fitted("tilts"):
         model = spec.shared if spec.density_ratio_model is None else spec.density_ratio_model
-        facts["Density ratio"] = _model(model, tilts[1].cross_fitted)
+        facts["Density ratio"] = _model(model, has_cross_fitted_tilt(analysis))
         for s, row in enumerate(counts):
             row["effective rows"] = round(tilts[s].size) if s else row["rows"]
 
     notes = [f"Assumes {assumes}"]
     if shared is not None:
         _describe_borrowing(shared, facts, counts, notes)
+    others = [row["study"] for row in counts[1:]]
+    if others and not spec.is_bounded:
+        notes.append(
+            f"With no bound, {listing(others)} is borrowed in full, and the intervals allow for no "
+            "difference in its effect. To allow for one, set max_discrepancy on PWCLS or PEMEE."
+        )
     if trial.unknown_p_h:
         notes.append(
             "Assumes also that the model for p_h is right, with no unmeasured confounding."

@@ -1,7 +1,9 @@
 """Doubly robust WCLS."""
 
+from skmrt.borrowing.equation import SharedFit, for_unweighted_rows
 from skmrt.borrowing.tilting import augmented, combine_tilted
 from skmrt.equations.clusters import Rows
+from skmrt.equations.combine import Estimate
 from skmrt.equations.dual import Value
 from skmrt.estimators.method import Tilting, VarianceWeighted, estimator
 from skmrt.estimators.solution import Solution
@@ -43,12 +45,13 @@ class DRWCLS(Tilting, VarianceWeighted):
 
     def _solve(self, analysis: Analysis) -> Solution:
         shared = self._shared_effect(analysis)
-        tau = shared.for_unweighted_rows
+        components = self._resting_on_formula(shared)
+        return Solution.pooled(combine_tilted(analysis, components, self.weights), shared)
+
+    def _resting_on_formula(self, shared: SharedFit) -> dict[str, Estimate]:
+        analysis, tau = shared.equation.analysis, for_unweighted_rows(shared)
 
         def pseudo_outcome(rows: Rows) -> list[Value]:
             return [t + e for t, e in zip(tau(rows), tau.residual(rows), strict=True)]
 
-        components = {"internal": project(analysis, pseudo_outcome).estimate}
-        for study in analysis.tilts:
-            components[analysis.component_name(study)] = augmented(analysis, tau, study).estimate
-        return Solution.pooled(combine_tilted(analysis, components, self.weights), shared)
+        return {"internal": project(analysis, pseudo_outcome).estimate, **augmented(analysis, tau)}

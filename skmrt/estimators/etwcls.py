@@ -3,7 +3,15 @@
 from dataclasses import KW_ONLY
 from functools import cache
 
-from skmrt.borrowing.tilting import combine_tilted, tilted, warn_of_tilt_bias
+from skmrt.borrowing.equation import SharedFit
+from skmrt.borrowing.tilting import (
+    augmented,
+    combine_tilted,
+    has_cross_fitted_tilt,
+    tilted,
+    warn_of_tilt_bias,
+)
+from skmrt.equations.combine import Estimate
 from skmrt.estimators.method import Tilting, estimator
 from skmrt.estimators.solution import Solution
 from skmrt.fitting.analysis import Analysis
@@ -57,5 +65,8 @@ class ETWCLS(Tilting):
         # The score's m is untilted, so that a search judges a tilt by its log loss alone.
         outcome = wcls(analysis, analysis.r_level, analysis.all_studies)
         return Solution(
-            combination, outcome, shared() if analysis.tilts[1].cross_fitted else None, internal
+            combination, outcome, shared() if has_cross_fitted_tilt(analysis) else None, internal
         )
+
+    def _resting_on_formula(self, shared: SharedFit) -> dict[str, Estimate]:
+        return augmented(shared.equation.analysis, shared.tau)

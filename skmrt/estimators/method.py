@@ -4,16 +4,21 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, ClassVar, TypeAlias, TypeVar, dataclass_transform
 
+import numpy as np
 import pandas as pd
 
-from skmrt.borrowing.equation import Pooled, Pooling
+from skmrt.borrowing.checks import check_shared_effect
+from skmrt.borrowing.equation import SharedEquation, SharedFit
 from skmrt.borrowing.precision import warn_if_less_precise
-from skmrt.equations.combine import Combination
+from skmrt.borrowing.projection import Projection
+from skmrt.borrowing.row_weights import weigh_rows
+from skmrt.equations.combine import Combination, Estimate
 from skmrt.estimators.base import EffectEstimator
 from skmrt.estimators.description import describe
 from skmrt.estimators.docstrings import document
 from skmrt.estimators.record import record
 from skmrt.estimators.solution import Solution
+from skmrt.exceptions import EstimationError
 from skmrt.external.effect import ExternalEffect
 from skmrt.fitting.analysis import Analysis, Level
 from skmrt.fitting.blocks import UNWEIGHTED, Effect, Regression, Weighting, project, wcls
@@ -23,12 +28,14 @@ from skmrt.fitting.risk_blocks import emee, project_risk
 from skmrt.fitting.specification import specify
 from skmrt.inference.degrees import residual_df
 from skmrt.inference.intervals import DIFFERENCE, LOG_RELATIVE_RISK
+from skmrt.inference.testing import chi_square_test
 from skmrt.inputs.table import Table
 from skmrt.inputs.user_data import UserData
 
 Formula: TypeAlias = str | Sequence[str]
 Centring: TypeAlias = float | Formula | Mapping[Any, float | str] | None
 T = TypeVar("T")
+_DOUBT = 0.01
 
 
 @dataclass_transform(eq_default=False)
@@ -77,8 +84,13 @@ class Method(EffectEstimator):
         """Project an effect given S onto the moderators, in the internal study."""
         return project(analysis, tau)
 
-    def _pooling(self, analysis: Analysis) -> Pooling:
-        return Pooling(analysis, self._regress, self._project)
+    def _equation(self, analysis: Analysis) -> SharedEquation:
+        """Return the S-level equation on the method's scale."""
+        return SharedEquation(analysis, self._regress, self._project)
+
+    def _shared_effect(self, analysis: Analysis) -> SharedFit:
+        """Fit τ = f_s'β_s on every source."""
+        return weigh_rows(self._equation(analysis).in_full())
 
     def _check(self, analysis: Analysis, solution: Solution) -> None:
         """Warn of whatever is amiss with a solution."""
@@ -101,9 +113,8 @@ class Method(EffectEstimator):
         analysis = self._analyse(data)
         with analysis.spec.blaming_defaults():
             solution = self._solve(analysis)
-        state = record(analysis, solution, describe(analysis, *self._describe(), solution.shared))
         self._check(analysis, solution)
-        return state
+        return record(analysis, solution, describe(analysis, *self._describe(), solution.shared))
 
     def _score(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:
         return self._scorer(table, y, arguments)
@@ -166,14 +177,29 @@ class Borrowing(Method):
     _: KW_ONLY
     p_s: Centring = None
 
-    def _shared_effect(self, analysis: Analysis) -> Pooled:
-        """Fit τ = f_s'β_s on every source."""
-        return self._pooling(analysis).solve()
+    def _resting_on_formula(self, shared: SharedFit) -> dict[str, Estimate]:
+        """Return the components that rest on the formula for S, from the rows alone."""
+        return {"projected": self._project(shared.equation.analysis, shared.tau).estimate}
+
+    def _shared_effect_in_doubt(self, analysis: Analysis, solution: Solution) -> SharedFit | None:
+        """Return the fit in which to look for a discrepancy, if one could bias the method."""
+        return solution.shared
 
     def _check(self, analysis: Analysis, solution: Solution) -> None:
+        found = solution.estimate
+        estimate = found.estimate if isinstance(found, Combination) else found
+        weights = found.weights if isinstance(found, Combination) else {}
+
+        def resting_on_formula(shared: SharedFit) -> Estimate:
+            parts = self._resting_on_formula(shared)
+            joined = Estimate.join(list(parts.values()))
+            return joined.transform(np.hstack([weights[n] for n in parts])) if weights else joined
+
+        check_shared_effect(
+            solution.shared, self._shared_effect_in_doubt(analysis, solution), estimate,
+            solution.projection, resting_on_formula,
+        )  # fmt: skip
         if (analysis.external or analysis.spec.external_effects) and solution.controls:
-            found = solution.estimate
-            estimate = found.estimate if isinstance(found, Combination) else found
             can_weight = getattr(self, "variance_model", "") is None
             warn_if_less_precise(analysis, estimate, solution.outcome, can_weight)
 
@@ -194,11 +220,13 @@ class Projected(Borrowing):
     max_discrepancy: float | Mapping[Any, float] | None = None
     external_effects: ExternalEffect | Sequence[ExternalEffect] | None = None
 
-    def _solve(self, analysis: Analysis) -> Solution:
-        shared = self._shared_effect(analysis)
-        sources = pd.Index(shared.pooling.sources, name="study", tupleize_cols=False)
-        borrowing = pd.Series(shared.weights[1:], sources, name="weight")
-        return Solution.pooled(shared.estimate, shared, attributes={"borrowing_": borrowing})
+    def _solution(self, shared: SharedFit, projection: Projection) -> Solution:
+        names = shared.equation.sources.names[1:]
+        index = pd.Index(names, name="study", tupleize_cols=False)
+        attributes = {"borrowing_": pd.Series(shared.weights[1:], index, name="weight")}
+        return Solution.pooled(
+            projection.estimate, shared, projection=projection, attributes=attributes
+        )
 
 
 @estimator
@@ -208,3 +236,15 @@ class Tilting(Borrowing):
     _: KW_ONLY
     density_ratio_model: Any = None
     weights: str = "optimal"
+
+    def _shared_effect_in_doubt(self, analysis: Analysis, solution: Solution) -> SharedFit | None:
+        # Studies can differ in a wrong formula's coefficients and do a right tilt no harm. So look
+        # only where the components disagree.
+        found = solution.estimate
+        assert isinstance(found, Combination)
+        if found.rank and chi_square_test(found.disagreement, found.rank).pvalue > _DOUBT:
+            return None
+        try:
+            return solution.shared or self._shared_effect(analysis)
+        except EstimationError:  # ET itself needs no model of the effect given S
+            return None

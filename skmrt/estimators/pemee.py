@@ -1,6 +1,12 @@
 """Pooling on the relative-risk scale."""
 
+from skmrt.borrowing.equation import SharedEquation
+from skmrt.borrowing.projection import project_fit
+from skmrt.borrowing.weights import choose_weights, tradeoff_at
 from skmrt.estimators.method import Projected, RiskMethod, estimator
+from skmrt.estimators.solution import Solution
+from skmrt.fitting.analysis import Analysis
+from skmrt.fitting.risk_blocks import emee, project_risk
 
 
 @estimator
@@ -33,3 +39,11 @@ class PEMEE(Projected, RiskMethod):
         "that the relative risk given the shared moderators is the same in every study, and "
         "log-linear in their terms."
     )
+
+    def _solve(self, analysis: Analysis) -> Solution:
+        equation = SharedEquation(analysis, emee, project_risk)
+        shared = equation.in_full()
+        if analysis.spec.is_bounded:
+            shared = equation.reweigh(shared, choose_weights(shared, tradeoff_at(shared)))
+        # The baseline risks have moved with λ, so the worst bias is worked out afresh.
+        return self._solution(shared, project_fit(shared))

@@ -1,6 +1,15 @@
 """Projected and exponentially tilted WCLS."""
 
-from skmrt.borrowing.tilting import combine_tilted, tilted, warn_of_tilt_bias
+from skmrt.borrowing.equation import SharedFit, for_unweighted_rows
+from skmrt.borrowing.projection import project_fit
+from skmrt.borrowing.tilting import (
+    augmented,
+    combine_tilted,
+    has_cross_fitted_tilt,
+    tilted,
+    warn_of_tilt_bias,
+)
+from skmrt.equations.combine import Estimate
 from skmrt.estimators.method import Tilting, VarianceWeighted, estimator
 from skmrt.estimators.solution import Solution
 from skmrt.fitting.analysis import Analysis
@@ -41,11 +50,18 @@ class PETWCLS(Tilting, VarianceWeighted):
 
     def _solve(self, analysis: Analysis) -> Solution:
         shared = self._shared_effect(analysis)
+        projection = project_fit(shared)
         components = {
             "internal": wcls(analysis, analysis.r_level, analysis.internal).estimate,
-            "projected": shared.estimate,
-            **tilted(analysis, lambda: shared.for_unweighted_rows),
+            "projected": projection.estimate,
+            **tilted(analysis, lambda: for_unweighted_rows(shared)),
         }
         combination = combine_tilted(analysis, components, self.weights)
         warn_of_tilt_bias(analysis, lambda: shared.tau, combination)
-        return Solution.pooled(combination, shared)
+        return Solution.pooled(combination, shared, projection=projection)
+
+    def _resting_on_formula(self, shared: SharedFit) -> dict[str, Estimate]:
+        analysis, components = shared.equation.analysis, super()._resting_on_formula(shared)
+        if has_cross_fitted_tilt(analysis):
+            components |= augmented(analysis, for_unweighted_rows(shared))
+        return components

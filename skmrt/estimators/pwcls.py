@@ -1,6 +1,13 @@
 """Projected WCLS."""
 
+from skmrt.borrowing.equation import SharedEquation
+from skmrt.borrowing.projection import project_fit
+from skmrt.borrowing.row_weights import weigh_rows
+from skmrt.borrowing.weights import choose_weights, tradeoff_at
 from skmrt.estimators.method import Projected, VarianceWeighted, estimator
+from skmrt.estimators.solution import Solution
+from skmrt.fitting.analysis import Analysis
+from skmrt.fitting.blocks import project, wcls
 
 
 @estimator
@@ -36,3 +43,13 @@ class PWCLS(Projected, VarianceWeighted):
         "that the effect given the shared moderators is the same in every study, and linear in "
         "their terms."
     )
+
+    def _solve(self, analysis: Analysis) -> Solution:
+        equation = SharedEquation(analysis, wcls, project)
+        shared = weigh_rows(equation.in_full())
+        tradeoff = None
+        if analysis.spec.is_bounded:
+            # The equation is linear, so what the fit in full says of bias holds at every λ.
+            tradeoff = tradeoff_at(shared)
+            shared = equation.reweigh(shared, choose_weights(shared, tradeoff))
+        return self._solution(shared, project_fit(shared, tradeoff))

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from skmrt._messages import silenced
 from skmrt._typing import Array
-from skmrt.borrowing.equation import Pooled
+from skmrt.borrowing.equation import SharedFit, summary_noise
 from skmrt.borrowing.precision import weighting_test
+from skmrt.borrowing.projection import Projection, project_fit
 from skmrt.equations.combine import covariance_root
 from skmrt.estimators.solution import Solution
 from skmrt.exceptions import EstimationError
@@ -31,28 +33,26 @@ def record(analysis: Analysis, solution: Solution, description: Description) -> 
     curve = solution.curve and (solution.curve[0], solution.curve[1].take(order))
     result = Result(
         solution.estimate.take(order), target, description, solution.df, curve,
-        bias=None if shared is None else shared.bias,
+        bias=solution.projection.bias if solution.projection else None,
     )  # fmt: skip
     result.controls = _controls(analysis, solution, result.inference.df)
     result.information = solution.information
-    variances = shared.pooling.variances if shared else []
+    by_row = shared.rows if shared else None
     state = {
         "_result": result,
-        "_scorer": Scorer.of(
-            analysis, solution.outcome.mean, variances[0].recipe if variances else None
-        ),
+        "_scorer": Scorer.of(analysis, solution.outcome.mean, by_row.size if by_row else None),
         **({} if shared is None else _shared_coefficients(shared, target)),
-        **_learners(analysis, target, bool(variances) and isinstance(variances[0].model, list)),
+        **_learners(analysis, target, by_row is not None and isinstance(by_row.model, list)),
         **solution.attributes,
     }
-    if shared and variances:
+    if shared and by_row:
         test = weighting_test(shared, result.inference.df)
-        state |= {"variance_model_": variances[-1].model, "weighting_test_": test}
+        state |= {"variance_model_": by_row.model, "weighting_test_": test}
         result.description = replace(
             description, facts={**description.facts, "Weighting test": str(test)}
         )
-    if shared and target.summaries:
-        result.studies = _each_alone(shared, target, order)
+    if shared and solution.projection and target.summaries:
+        result.studies = _each_alone(shared, solution.projection, target, order)
     return state
 
 
@@ -66,31 +66,41 @@ def _controls(analysis: Analysis, solution: Solution, df: float) -> Inference | 
             "with a cross-fitted learner the controls are fitted within each arm, beside its "
             "prediction. For the usual table, fit without learners"
         )
-    design, part, inverse = fit.controls.design, fit.block.parts[fit.controls], fit.block.inverse
-    phi = getattr(fit.controls.influence(), analysis.spec.cov_type)
-    if solution.shared and solution.shared.tau is fit and len(noise := solution.shared.noise):
-        phi = np.vstack([phi, noise @ inverse.matrix[part, part.stop :].T])
-    scale = np.linalg.norm(design.to_raw, axis=1)
-    loose = np.linalg.norm(design.to_raw @ inverse.null[:, part].T, axis=1) > 1e-6 * scale
-    blank = np.where(loose | ~design.kept, np.nan, 1)
-    root = covariance_root(phi) @ design.to_raw.T * blank
-    return Inference(design.names, fit.controls.coef * blank, root, df, analysis.spec.scale)
+    alpha, block = fit.controls, fit.block
+    size = sum(unknown.design.rank for unknown in alpha.unknowns)  # they lead the block
+    phi = getattr(block.influence, analysis.spec.cov_type)[:, :size]
+    if solution.shared and solution.shared.tau is fit and solution.shared.summaries:
+        phi = np.vstack(
+            [phi, summary_noise(solution.shared) @ block.inverse.matrix[:size, size:].T]
+        )
+    # A study with no weight has no coefficients, so its rows of this map are zero.
+    to_raw = linalg.block_diag(
+        *(u.design.to_raw[:, : None if u in block.parts else 0] for u in alpha.every)
+    )
+    scale = np.linalg.norm(to_raw, axis=1)
+    loose = np.linalg.norm(to_raw @ block.inverse.null[:, :size].T, axis=1) > 1e-6 * scale
+    blank = np.where(loose | (scale == 0), np.nan, 1)
+    names = tuple(name for unknown in alpha.every for name in alpha.names(unknown))
+    coef, root = to_raw @ block.theta[:size], covariance_root(phi) @ to_raw.T
+    return Inference(names, coef * blank, root * blank, df, analysis.spec.scale)
 
 
-def _each_alone(shared: Pooled, target: Target, order: Array) -> dict[Any, Inference]:
+def _each_alone(
+    shared: SharedFit, projection: Projection, target: Target, order: Array
+) -> dict[Any, Inference]:
     """Estimate β_r from each source that determines it, for a forest plot."""
-    pooling, found = shared.pooling, {}
-    for s, label in enumerate(pooling.analysis.trial.studies):
+    equation, found = shared.equation, {}
+    gradient = projection.effect.gradient(shared.tau)
+    for s, label in enumerate(equation.analysis.trial.studies):
         with silenced(), suppress(EstimationError):
-            alone = pooling.alone(s)
-            if np.allclose(shared.tradeoff.gradient @ alone.unknown, 0):
-                found[label] = infer(alone.estimate.take(order), target)
-    theta = np.concatenate([b.theta for b in shared.tau.unknowns])
-    gradient = shared.tradeoff.gradient
-    for effect, term in zip(target.summaries, pooling.summary_terms(None), strict=True):
+            alone = equation.alone(s)
+            if np.allclose(gradient @ alone.unknown, 0):
+                found[label] = infer(project_fit(alone).estimate.take(order), target)
+    for effect, summary in zip(target.summaries, equation.summaries, strict=True):
+        term = summary.contribution(by_precision=False)
         K = gradient @ np.linalg.pinv(term.H, 1e-10, hermitian=True)
         if np.allclose(K @ term.H, gradient, atol=1e-6 * np.abs(gradient).max()):
-            coef = shared.estimate.coef + K @ term.pull - gradient @ theta
+            coef = projection.estimate.coef + K @ term.pull - gradient @ shared.tau.theta
             df = max(effect.n_participants - len(effect.coef), 1)
             found[effect.name] = Inference(target.names(), coef, term.noise @ K.T, df, target.scale)
     return found
@@ -120,7 +130,7 @@ def target_of(analysis: Analysis) -> Target:
     )
 
 
-def _shared_coefficients(shared: Pooled, target: Target) -> dict[str, Any]:
+def _shared_coefficients(shared: SharedFit, target: Target) -> dict[str, Any]:
     betas = shared.tau.unknowns
     design = betas[0].design
     to_raw = np.kron(np.eye(len(betas)), design.to_raw[design.kept])

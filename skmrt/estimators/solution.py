@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from skmrt.borrowing.equation import Pooled
+from skmrt.borrowing.equation import SharedFit
+from skmrt.borrowing.projection import Projection
 from skmrt.equations.combine import Combination, Estimate
 from skmrt.fitting.blocks import Regression
 from skmrt.inference.curve import Shape
@@ -17,14 +18,15 @@ class Solution:
 
     estimate: Estimate | Combination
     outcome: Regression  # whose m is scored
-    shared: Pooled | None = None  # gives β_s
+    shared: SharedFit | None = None  # gives β_s
     controls: Regression | None = None  # gives α
     information: Information | None = None  # for an ExternalEffect
     df: float | None = None  # None for the Satterthwaite rule
     curve: tuple[Shape, Estimate] | None = None  # where the effect is not linear in f_r
+    projection: Projection | None = None  # of β_s, where the method made it
     attributes: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def pooled(cls, estimate: Estimate | Combination, shared: Pooled, **rest: Any) -> "Solution":
+    def pooled(cls, estimate: Estimate | Combination, shared: SharedFit, **rest: Any) -> "Solution":
         """Build on an S-level fit. Its m is scored unweighted, since the score's rows are."""
-        return cls(estimate, shared.first.tau, shared, shared.tau, **rest)
+        return cls(estimate, shared.unweighted, shared, shared.tau, **rest)

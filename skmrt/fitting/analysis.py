@@ -1,7 +1,8 @@
 """One specification on one trial: its designs and nuisance fits, each made when first needed."""
 
+import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from skmrt._lazy import lazy
 from skmrt._messages import listing, logged_warnings, note, warn
+from skmrt._typing import Array
 from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.design import orthonormalise
 from skmrt.equations.dual import Value
@@ -19,10 +21,13 @@ from skmrt.exceptions import (
     FewParticipantsWarning,
     UnusedModelWarning,
 )
+from skmrt.fitting.slopes import centred_sums, shared_slopes_add_noise
 from skmrt.fitting.specification import Specification
 from skmrt.formulas.encoding import encode
+from skmrt.formulas.limits import check_width
 from skmrt.formulas.splines import has_tied_knots
 from skmrt.formulas.terms import Terms, parse
+from skmrt.inference.intervals import DIFFERENCE
 from skmrt.inputs.user_data import UserData
 from skmrt.nuisance.balance import warn_unbalanced
 from skmrt.nuisance.columns import Columns, Encoded, LearnerInput, formula_columns
@@ -30,6 +35,7 @@ from skmrt.nuisance.crossfit import CrossFitter
 from skmrt.nuisance.density_ratio import Tilt, fit_tilt
 from skmrt.nuisance.missingness import Missingness, fit_missingness
 from skmrt.nuisance.outcome import ArmMeans, fit_outcome
+from skmrt.nuisance.predictor import Layout
 from skmrt.nuisance.propensity import Probabilities, fit_centring, fit_propensity, known_propensity
 
 T = TypeVar("T")
@@ -105,7 +111,7 @@ class Analysis:
         return formula_columns(self.trial, terms, self.f_r.encoder)
 
     def _learned_from(self, learner: Any, terms: Terms) -> tuple[Any, ...]:
-        return learner, terms, repr(self.f_r.encoder.state), self.spec.cv
+        return learner, terms, repr(self.f_r.encoder.state), self.spec.cv, self.spec.is_bounded
 
     @lazy
     def f_r(self) -> Columns:
@@ -141,19 +147,31 @@ class Analysis:
         """The controls."""
         return self._columns(self.spec.controls)
 
-    def controls(self, studies: Sequence[int]) -> Columns:
+    def controls(self, studies: Sequence[int]) -> Layout:
         """Return the controls of an equation that runs over these studies."""
+        spec = self.spec
         if len(studies) == 1:
-            return self.g
-        if self.spec.controls_by_study:
-            return self.g.by_study(self.trial)
-        return self._with_own_intercepts if self.spec.own_intercepts else self.g
+            return Layout(self.g)
+        # The worst bias of a relative risk depends on each study's own baseline risk.
+        needs_own = spec.is_bounded and (
+            spec.scale != DIFFERENCE or shared_slopes_add_noise(self._control_sums, studies)
+        )
+        if spec.controls_by_study or needs_own:
+            return self._own_controls
+        if spec.is_bounded or spec.variance_model is not None:  # the studies are weighted apart
+            return Layout.with_intercepts(self.g, self.trial)
+        return Layout(self.g)
 
     @lazy
-    def _with_own_intercepts(self) -> Columns:
-        return self.g.with_indicators(
-            self.trial, self.all_studies[self.spec.controls.has_intercept :]
-        )
+    def _own_controls(self) -> Layout:
+        if self.spec.controls_by_study:
+            width = self.g.design.rank * len(self.all_studies)
+            check_width(width, "controls, with controls_by_study=True,")
+        return Layout(None, self.g)
+
+    @lazy
+    def _control_sums(self) -> list[Array]:
+        return [centred_sums(self.trial, self.g.design, study) for study in self.all_studies]
 
     @lazy
     def exposure(self) -> Columns | None:
@@ -166,7 +184,8 @@ class Analysis:
         model = self.spec.missingness_model
         if self.trial.observed is None:
             return None
-        fit = partial(fit_missingness, self.trial, self.clusters, model, self.g, self.fitter)
+        apart = bool(self.external) and (model is None or self.spec.is_bounded)
+        fit = partial(fit_missingness, self.trial, self.clusters, model, self.g, self.fitter, apart)
         return self._once("missingness", self._learned_from(model, self.spec.controls), fit)
 
     def observed(self, rows: Rows) -> Value:
@@ -174,8 +193,11 @@ class Analysis:
         return 1.0 if self.missingness is None else self.missingness.weight(rows)
 
     def _centring(self, name: str, value: Any) -> Probabilities:
-        fit = partial(fit_centring, self.trial, self.clusters, name, value)
-        return self._once("centring", [value], fit)
+        # A formula's fit weights the target, so under a bound no external study may shape it.
+        is_internal = self.spec.is_bounded and isinstance(value, Terms) and bool(value.variables)
+        studies = self.internal if is_internal else self.all_studies
+        fit = partial(fit_centring, self.trial, self.clusters, name, value, studies)
+        return self._once("centring", [value, is_internal], fit)
 
     @lazy
     def r_level(self) -> Level:
@@ -216,8 +238,19 @@ class Analysis:
             model = parse("1", "propensity_model", self.data.table)
 
         def fit() -> Probabilities:
-            p_h = fit_propensity(trial, self.clusters, model, self.g, self.fitter)
-            warn_unbalanced(trial, self.clusters, p_h, self.g)
+            p_h = fit_propensity(
+                trial, self.clusters, model, self.g, self.fitter, self.spec.is_bounded
+            )
+            checked = [
+                self.g,
+                *([formula_columns(trial, model)] if isinstance(model, Terms) else []),
+            ]
+            named = {
+                name: column
+                for columns in checked
+                for name, column in zip(columns.design.names, columns.recipe(trial), strict=True)
+            }
+            warn_unbalanced(trial, self.clusters, p_h, named)
             return p_h
 
         return self._once("p_h", self._learned_from(model, self.spec.controls), fit)
@@ -228,16 +261,18 @@ class Analysis:
         spec, learner = self.spec, self.spec.outcome_model
         if learner is None and not any(x and x.cross_fitted for x in (self.p_h, self.missingness)):
             return None
-        seen, linear = self.g, self.controls(self.all_studies)
+        seen = self.g
+        linear = self._own_controls if spec.is_bounded else self.controls(self.all_studies)
         if self.exposure is not None and spec.exposure is not None:
-            seen, linear = self._columns(spec.controls | spec.exposure), linear.join(self.exposure)
+            seen = self._columns(spec.controls | spec.exposure)
+            linear = linear.join(self.exposure, share=not spec.is_bounded)
         fit = partial(
             fit_outcome, self.trial, self.clusters, learner, LearnerInput(seen.encoder), linear,
-            self.fitter, self.observed,
+            self.fitter, self.observed, spec.is_bounded,
         )  # fmt: skip
         options = (
             spec.controls_by_study,
-            spec.own_intercepts,
+            spec.variance_model is None,
             spec.exposure,
             spec.missingness_model,
         )
@@ -263,6 +298,30 @@ class Analysis:
             }
 
         return self._once("tilts", self._learned_from(model, terms), fit)
+
+    def fit_nuisances(self) -> tuple[Any, ...]:
+        """Fit the nuisances now, so that a silent side calculation cannot swallow their warnings."""
+        return self.s_level, self.g, self.p_h, self.missingness, self.m
+
+    def with_columns(self, more: Array, names: Sequence[str]) -> "Analysis":
+        """Add columns to f_s and to the controls, keeping every nuisance as it was fitted.
+
+        The result serves a side calculation: its recipes do not know the new columns.
+        """
+
+        def widened(columns: Columns) -> Columns:
+            design = columns.design
+            old = [f"column {j}" for j in range(design.rank)]
+            wider = orthonormalise(np.concatenate([design.columns, more]), [*old, *names])
+            return Columns(wider, columns.recipe)
+
+        other = copy.copy(self)
+        other.spec, other.notes = replace(self.spec, external_effects=()), []
+        f_s = widened(self.f_s)
+        vars(other).update(m=self.m, f_s=f_s, s_level=Level(f_s, self.s_level.p), g=widened(self.g))
+        for piece in ("_own_controls", "_control_sums"):
+            vars(other).pop(piece, None)
+        return other
 
     def fitted(self, piece: str) -> Any:
         """Return a piece if the method asked for it, and None if not."""

@@ -19,6 +19,7 @@ from skmrt.fitting.analysis import Analysis, Level
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.columns import Recipe
 from skmrt.nuisance.outcome import ArmMeans
+from skmrt.nuisance.predictor import Predictor
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,20 @@ class Effect:
         kept = np.concatenate([beta.design.kept for beta in self.unknowns])
         return Estimate.of(self.unknowns).select(kept)
 
+    @property
+    def theta(self) -> Array:
+        """The coefficients on the design's basis, arm by arm."""
+        return np.concatenate([beta.theta for beta in self.unknowns])
+
+    def phi(self, cov_type: str) -> Array:
+        """Return the participants' influence on `theta`."""
+        return np.hstack([getattr(beta.influence(), cov_type) for beta in self.unknowns])
+
+    def gradient(self, earlier: "Effect", columns: RowFunction | None = None) -> Array:
+        """Return the derivative of the raw coefficients with respect to an earlier effect's."""
+        to_raw = np.kron(np.eye(len(self.unknowns)), self.unknowns[0].design.to_raw)
+        return to_raw @ self.block.gradient(earlier.unknowns, columns)
+
 
 @dataclass(frozen=True, eq=False)
 class Regression(Effect):
@@ -46,7 +61,7 @@ class Regression(Effect):
     residual: ArmFunction  # Ỹ − f'β
     mean: Recipe  # m(H, A)
     error: RowFunction  # Y − m(H, A)
-    controls: Unknown | None = None  # α, where the controls are linear
+    controls: Predictor | None = None  # α, where the controls are linear
     baseline: RowFunction | None = None  # the untreated mean, which scales a relative risk
     untreated: RowFunction | None = None  # μ, for a relative risk
 
@@ -144,8 +159,8 @@ def least_squares(
     analysis: Analysis, level: Level, studies: Sequence[int], weighting: Weighting
 ) -> Regression:
     """Solve ``W (Y − x'θ) x``, with x = [g, c ⊗ f]."""
-    g = analysis.controls(studies)
-    alpha, betas = Unknown(g.design), new_effects(analysis, level)
+    alpha = Predictor(analysis.controls(studies), analysis.trial, studies)
+    betas = new_effects(analysis, level)
 
     def error(rows: Rows, c: Sequence[Value] | None = None) -> Value:
         c = c or minus(list(rows.of(analysis.trial.received)[1:]), level.p(rows)[1:])
@@ -154,14 +169,14 @@ def least_squares(
     def equation(rows: Rows) -> list[Value]:
         W, c = weigh_and_centre(analysis, level, rows)
         weighted = (W if weighting.rows is None else weighting.rows(rows) * W) * error(rows, c)
-        return [weighted, *(c_k * weighted for c_k in c)]
+        return [*alpha.equations(rows, weighted), *(c_k * weighted for c_k in c)]
 
     def residual(rows: Rows) -> list[Value]:
         return inverse_weighted(analysis, rows, error(rows))
 
-    solve_linear(block := weighting.block(analysis, studies, [alpha, *betas], equation))
+    solve_linear(block := weighting.block(analysis, studies, [*alpha.unknowns, *betas], equation))
     assert level.p.recipe is not None
-    mean = partial(_wcls_mean, g.fitted([alpha]), level.f.fitted(betas), level.p.recipe)
+    mean = partial(_wcls_mean, alpha.fitted(), level.f.fitted(betas), level.p.recipe)
     return Regression(betas, block, residual, mean, error, alpha)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from skmrt._messages import about_columns, count_rows, listing, warn
 from skmrt._typing import Array
+from skmrt.equations.stack import Unknown
 from skmrt.exceptions import EstimationError, OutcomeWarning
 from skmrt.fitting.analysis import Analysis
 from skmrt.formulas.terms import Terms
@@ -78,12 +79,12 @@ def require_events(analysis: Analysis, terms: Terms, studies: Sequence[int]) -> 
         raise about_columns(error, columns)
 
 
-def eventless_controls(analysis: Analysis, studies: Sequence[int]) -> Array | None:
-    """Find a direction of α that lowers the fitted risk only in strata with no events."""
-    rows = analysis.trial.in_studies(studies)
-    z, directions = analysis.controls(studies).design.columns[:, rows], []
-    within = ["study"] if analysis.spec.controls_by_study else []
-    for where, stratum, _ in _without_events(analysis, analysis.spec.controls, studies, within):
+def eventless_controls(analysis: Analysis, alpha: Unknown, studies: Sequence[int]) -> Array:
+    """Find a direction of α that lowers the fitted risk only in strata with no events, or 0."""
+    own, within = (studies, []) if alpha.study is None else ([alpha.study], ["study"])
+    rows = analysis.trial.in_studies(own)
+    z, directions = alpha.design.columns[:, rows], [np.zeros(alpha.design.rank)]
+    for where, stratum, _ in _without_events(analysis, analysis.spec.controls, own, within):
         direction = np.linalg.lstsq(z.T, stratum[rows].astype(float), rcond=1e-10)[0]
         if np.allclose(direction @ z, stratum[rows], atol=1e-7):
             directions.append(-direction)
@@ -91,4 +92,4 @@ def eventless_controls(analysis: Analysis, studies: Sequence[int]) -> Array | No
                 f"There are no events where {' and '.join(where)}. The fitted risk there is 0, so "
                 f"those {np.count_nonzero(stratum):,} rows say nothing about a relative risk."
             )
-    return np.sum(directions, axis=0) if directions else None
+    return np.sum(directions, axis=0)

@@ -10,7 +10,6 @@ from skmrt._typing import Array
 from skmrt.equations.clusters import Rows
 from skmrt.equations.dual import Value, dot, exp
 from skmrt.equations.solve import NotConverged, solve_newton
-from skmrt.equations.stack import Unknown
 from skmrt.fitting.analysis import Analysis, Level
 from skmrt.fitting.blocks import (
     UNWEIGHTED,
@@ -27,6 +26,7 @@ from skmrt.fitting.blocks import (
 from skmrt.fitting.events import eventless_controls, require_events
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.columns import Recipe
+from skmrt.nuisance.predictor import Predictor
 
 _NO_RISK = 50  # exp(−50) is zero to the solver
 
@@ -45,8 +45,9 @@ def log_linear(
     analysis: Analysis, level: Level, studies: Sequence[int], weighting: Weighting
 ) -> Regression:
     """Solve ``W (Y exp(−τ_A) − exp(g'α)) [g, c ⊗ f]``."""
-    trial, g = analysis.trial, analysis.controls(studies)
-    alpha, betas = Unknown(g.design), new_effects(analysis, level)
+    trial = analysis.trial
+    alpha = Predictor(analysis.controls(studies), trial, studies)
+    betas = new_effects(analysis, level)
     exposure = None if analysis.exposure is None else analysis.exposure.recipe(trial)[0]
 
     def baseline(rows: Rows) -> Value:
@@ -59,7 +60,7 @@ def log_linear(
         W, c = weigh_and_centre(analysis, level, rows)
         W = W if weighting.rows is None else weighting.rows(rows) * W
         weighted = W * (rows.of(trial.y) * ratio(rows, -1) - baseline(rows))
-        return [weighted, *(c_k * weighted for c_k in c)]
+        return [*alpha.equations(rows, weighted), *(c_k * weighted for c_k in c)]
 
     def error(rows: Rows) -> Value:
         return rows.of(trial.y) - baseline(rows) * ratio(rows, 1)
@@ -70,20 +71,24 @@ def log_linear(
     def untreated(rows: Rows) -> Value:
         return weigh_and_centre(analysis, level, rows)[0] * rows.of(trial.y) * ratio(rows, -1)
 
-    z, used = g.design.columns, trial.in_studies(studies) & trial.seen
-    rate = trial.y[used].mean() / (1 if exposure is None else exposure[used].mean())
-    alpha.theta = np.log(rate) * np.linalg.lstsq(z @ z.T, z.sum(axis=1), rcond=None)[0]
-    block = weighting.block(analysis, studies, [alpha, *betas], equation)
+    for unknown in alpha.unknowns:  # start from a constant risk
+        own = studies if unknown.study is None else [unknown.study]
+        used = trial.in_studies(own) & trial.seen
+        z, y = unknown.design.columns[:, used], trial.y[used]
+        rate = (y.mean() or trial.y.mean()) / (1 if exposure is None else exposure[used].mean())
+        unknown.theta = np.log(rate) * np.linalg.lstsq(z @ z.T, z.sum(axis=1), rcond=1e-10)[0]
+    block = weighting.block(analysis, studies, [*alpha.unknowns, *betas], equation)
     start = block.theta
     try:
         solve_newton(block)
     except NotConverged:
-        if (downward := eventless_controls(analysis, studies)) is None:
-            raise
         block.theta = start
-        alpha.theta = alpha.theta + _NO_RISK * downward
+        for unknown in alpha.unknowns:
+            unknown.theta = unknown.theta + _NO_RISK * eventless_controls(
+                analysis, unknown, studies
+            )
         solve_newton(block)
-    mean: Recipe = partial(_risk, g.fitted([alpha]), level.f.fitted(betas))
+    mean: Recipe = partial(_risk, alpha.fitted(), level.f.fitted(betas))
     if analysis.exposure is not None:
         mean = partial(_exposed, analysis.exposure.recipe, mean)
     return Regression(betas, block, residual, mean, error, alpha, baseline, untreated)

@@ -71,9 +71,9 @@ class Specification:
     external_effects: tuple[ExternalEffect, ...]
 
     @property
-    def own_intercepts(self) -> bool:
-        """Whether each study needs a control intercept, since the studies are weighted apart."""
-        return self.max_discrepancy is not None or self.variance_model is not None
+    def is_bounded(self) -> bool:
+        """Whether there is a bound. Each study then fits its own nuisances."""
+        return self.max_discrepancy is not None
 
     def variables(self, with_missingness: bool = True) -> dict[str, bool]:
         """Return every column that a formula uses."""

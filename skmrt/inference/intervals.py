@@ -35,6 +35,13 @@ class Imputations:
     complete_df: float
 
 
+def _spread(matrix: Array, root: Array) -> Array:
+    """Return |root l| for each row l. It is NaN only where l uses a blank coefficient."""
+    blank = np.isnan(root).any(axis=0)
+    spread = np.linalg.norm(matrix[:, ~blank] @ root[:, ~blank].T, axis=1)
+    return np.where(matrix[:, blank].any(axis=1), np.nan, spread)
+
+
 class Uncertain:
     """How far linear combinations of some parameters may be off, by chance and by bias."""
 
@@ -45,10 +52,10 @@ class Uncertain:
 
     def uncertainty(self, matrix: Array) -> tuple[Array, Array, Any]:
         """Return the standard error, the worst bias and the degrees of freedom of each row."""
-        stderr = np.linalg.norm(matrix @ self.root.T, axis=1)
+        stderr = _spread(matrix, self.root)
         df: Any = self.df
         if (imputed := self.imputations) is not None:
-            between = np.linalg.norm(matrix @ imputed.between.T, axis=1)
+            between = _spread(matrix, imputed.between)
             share = (between / np.where(stderr > 0, stderr, 1)) ** 2
             df = barnard_rubin_df(share, imputed.count, imputed.complete_df)
         return stderr, worst_bias(self.bias or (), matrix), df

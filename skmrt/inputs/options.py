@@ -47,3 +47,13 @@ def check_alpha(alpha: Any) -> float:
             f"alpha={alpha!r} is not between 0 and 1. Use alpha=0.05 for a 95% interval."
         )
     return float(alpha)
+
+
+def read_bound(argument: str, value: Any) -> float:
+    """Require a number from 0 to infinity."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 0:
+        raise ValueError(
+            f"{argument}={value!r} is not valid. Use a number of 0 or more, on the scale of the "
+            "effect; inf borrows nothing."
+        )
+    return float(value) if float(value) < 1e100 else np.inf

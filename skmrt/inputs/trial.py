@@ -117,15 +117,15 @@ class Trial:
         span = self.spans[study]
         return span.stop - span.start if self.weight is None else float(self.weight[span].sum())
 
-    def quantile(self, values: Array, share: float) -> float:
-        """Return the least value that this share of the weight does not exceed."""
+    def quantile(self, values: Array, share: float, rows: slice = slice(None)) -> float:
+        """Return the least value that this share of some rows' weight does not exceed."""
+        values = values[rows]
         if self.weight is None:
             place = max(int(np.ceil(share * len(values) - 1e-6)) - 1, 0)
             return float(np.partition(values, place)[place])
         order = np.argsort(values)
-        return float(
-            values[order[np.cumsum(self.weight[order]).searchsorted(share * len(order) - 1e-6)]]
-        )
+        passed = np.cumsum(self.weight[rows][order])
+        return float(values[order[passed.searchsorted(share * passed[-1] - 1e-6)]])
 
     def in_studies(self, studies: Iterable[int]) -> Array:
         """Mark the rows of these studies."""

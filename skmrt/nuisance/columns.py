@@ -1,7 +1,7 @@
 """Designs on the training rows, paired with the recipe that rebuilds them on held-out rows."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +15,6 @@ from skmrt.equations.stack import Unknown
 from skmrt.formulas.encoding import Encoder, encode
 from skmrt.formulas.functions import SPLINES
 from skmrt.formulas.levels import discrete_levels, distinct, level_codes
-from skmrt.formulas.limits import check_width
 from skmrt.formulas.terms import INTERCEPT, Terms
 from skmrt.inputs.trial import Trial
 
@@ -68,7 +67,22 @@ def _side_by_side(left: Recipe, right: Recipe, trial: Trial) -> Array:
 
 @stored("by study")
 def _by_study(recipe: Recipe, trial: Trial) -> Array:
+    """Give each study a copy of the columns. Only pickles of earlier releases hold this."""
     return interact(study_indicators(range(len(trial.studies)), trial), recipe(trial))
+
+
+@stored("within studies")
+def _within_studies(recipes: Mapping[tuple[int, ...], Recipe], trial: Trial) -> Array:
+    (_, first), *others = recipes.items()
+    values = first(trial)
+    for studies, recipe in others:
+        values = np.where(trial.in_studies(studies), recipe(trial), values)
+    return values
+
+
+def within_studies(recipes: Mapping[tuple[int, ...], Recipe]) -> Recipe:
+    """Use each recipe on its own studies' rows, and the first on any others."""
+    return partial(_within_studies, recipes) if len(recipes) > 1 else next(iter(recipes.values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,15 +115,6 @@ class Columns:
             if names:
                 columns = columns.join(Columns(orthonormalise(recipe(trial), names), recipe))
         return columns
-
-    def by_study(self, trial: Trial) -> "Columns":
-        """Give each study its own coefficients."""
-        check_width(self.design.rank * len(trial.studies), "controls, with controls_by_study=True,")
-        indicators = study_indicators(range(len(trial.studies)), trial)
-        names = tuple(f"study[{s}]:{name}" for s in trial.studies for name in self.design.names)
-        return Columns(
-            replace(self.design.within(indicators), names=names), partial(_by_study, self.recipe)
-        )
 
     def fitted(self, unknowns: Sequence[Unknown]) -> Linear:
         """Keep the solved predictors on these columns, without the rows."""

@@ -17,10 +17,11 @@ from skmrt.exceptions import BoundedProbabilityWarning
 from skmrt.formulas.terms import Terms
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.classifier import Task, fit_classifier, fit_formula, recalibrate
-from skmrt.nuisance.columns import Columns, LearnerInput, Recipe, formula_columns
+from skmrt.nuisance.columns import Columns, LearnerInput, Recipe, formula_columns, within_studies
 from skmrt.nuisance.crossfit import CrossFitter
 
 SMALLEST = 0.01
+_ROWS_PER_SLOPE = 5  # missing ones, below which a study's own slopes get a ridge
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class Missingness:
     recipe: Recipe  # the probabilities of missing and of observed
     learners: Sequence[Any]
     cross_fitted: bool
+    apart: bool = False  # each study has its own model
 
 
 def _at_risk(studies: Sequence[int], arms: Sequence[int], trial: Trial) -> Array:
@@ -44,22 +46,57 @@ def _observed(recipe: Recipe, studies: Sequence[int], arms: Sequence[int], trial
 
 
 def fit_missingness(
-    trial: Trial, clusters: Clusters, model: Any, controls: Columns, fitter: CrossFitter
+    trial: Trial,
+    clusters: Clusters,
+    model: Any,
+    controls: Columns,
+    fitter: CrossFitter,
+    apart: bool,
 ) -> Missingness:
-    """Model π, with a term for each study and arm. It is 1 in those that miss nothing."""
-    studies, arms = (tuple(np.unique(x[~trial.seen]).tolist()) for x in (trial.study, trial.arm))
+    """Model π in each study `apart`, or with a term for each. It is 1 where nothing is missing."""
+    studies = tuple(np.unique(trial.study[~trial.seen]).tolist())
+    groups = [(study,) for study in studies] if apart else [studies]
+    fits = {
+        group: _fit_together(trial, clusters, group, model, controls, fitter, apart)
+        for group in groups
+    }
+    of_study = {study: fit for group, fit in fits.items() for study in group}
+    return Missingness(
+        lambda rows: of_study[rows.study].weight(rows) if rows.study in of_study else 1.0,
+        within_studies({group: fit.recipe for group, fit in fits.items()}),
+        [learner for fit in fits.values() for learner in fit.learners],
+        any(fit.cross_fitted for fit in fits.values()),
+        apart,
+    )
+
+
+def _fit_together(
+    trial: Trial,
+    clusters: Clusters,
+    studies: tuple[int, ...],
+    model: Any,
+    controls: Columns,
+    fitter: CrossFitter,
+    apart: bool,
+) -> Missingness:
+    """Fit one model, with a term for each of these studies and each arm that misses outcomes."""
+    lost = ~trial.seen & trial.in_studies(studies)
+    arms = tuple(np.unique(trial.arm[lost]).tolist())
     at_risk, observed = _at_risk(studies, arms, trial), trial.seen.astype(float)
     task = Task(trial, clusters, studies, observed[None], "missingness_model", at_risk)
     columns = formula_columns(trial, model) if isinstance(model, Terms) else controls
-    linear = columns.with_indicators(
-        trial, studies[columns.encoder.terms.has_intercept :], arms[1:]
-    )
-    if model is None or isinstance(model, Terms):
+    has_intercept = columns.encoder.terms.has_intercept
+    linear = columns.with_indicators(trial, studies[has_intercept:], arms[1:])
+    n_lost = np.count_nonzero(lost) if trial.weight is None else trial.weight[lost].sum()
+    if apart and n_lost < _ROWS_PER_SLOPE * (linear.design.rank - 1):
+        # So few rows cannot train a learner, and could give the slopes any size.
+        ridge = np.diag(np.arange(linear.design.rank) >= has_intercept).astype(float)
+        fit = fit_formula(task, linear, ridge)
+    elif model is None or isinstance(model, Terms):
         fit = fit_formula(task, linear)
     else:
-        fit = fit_classifier(
-            task, model, LearnerInput(controls.encoder, studies[1:], arms[1:]), fitter
-        )
+        learner_input = LearnerInput(controls.encoder, studies[1:], arms[1:])
+        fit = fit_classifier(task, model, learner_input, fitter)
         fit = recalibrate(task, fit, linear, SMALLEST)
 
     p = clusters.collect(lambda rows: fit.probabilities(rows)[1], studies)[
@@ -72,7 +109,7 @@ def fit_missingness(
             "estimate may be biased: simplify the model, or mark them as unavailable.",
             BoundedProbabilityWarning,
         )
-    elif fit.separated and _has_hidden_stratum(trial, columns):
+    elif fit.separated and _has_hidden_stratum(trial, columns, studies):
         warn(
             f"In missingness_model, {listing(fit.separated)} marks rows with no observed outcome, "
             "which no weight can stand in for. A ridge penalty keeps the fit finite. Merge those "
@@ -81,8 +118,6 @@ def fit_missingness(
         )
 
     def weight(rows: Rows) -> Value:
-        if rows.study not in studies:
-            return 1.0
         inverse = 1 / clip(fit.probabilities(rows)[1], SMALLEST, 1)
         return rows.of(observed) * (1 + rows.of(at_risk) * (inverse - 1))
 
@@ -91,7 +126,12 @@ def fit_missingness(
     )
 
 
-def _has_hidden_stratum(trial: Trial, columns: Columns) -> bool:
-    """Tell whether the observed rows leave some direction of the columns empty."""
-    z = columns.design.columns[:, trial.seen]
-    return bool(np.linalg.matrix_rank(z @ z.T / z.shape[1], 1e-9) < len(z))
+def _has_hidden_stratum(trial: Trial, columns: Columns, studies: Sequence[int]) -> bool:
+    """Tell whether these studies' observed rows leave some direction of their columns empty."""
+
+    def rank(rows: Array) -> int:
+        z = columns.design.columns[:, rows]
+        return int(np.linalg.matrix_rank(z @ z.T / z.shape[1], 1e-9))
+
+    own = trial.in_studies(studies)
+    return rank(own & trial.seen) < rank(own)

@@ -19,7 +19,7 @@ from skmrt.inputs.centring import ProbabilityColumns
 from skmrt.inputs.treatment import fixed_probabilities
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.classifier import Task, fit_classifier, fit_formula, recalibrate
-from skmrt.nuisance.columns import Columns, LearnerInput, Recipe, formula_columns
+from skmrt.nuisance.columns import Columns, LearnerInput, Recipe, formula_columns, within_studies
 from skmrt.nuisance.crossfit import CrossFitter
 
 SMALLEST = 0.01
@@ -49,8 +49,10 @@ def _from_columns(given: ProbabilityColumns, trial: Trial) -> Array:
     return given.read(trial)
 
 
-def fit_centring(trial: Trial, clusters: Clusters, name: str, value: Any) -> Probabilities:
-    """Read p_r or p_s, or fit it on all rows if it is a formula."""
+def fit_centring(
+    trial: Trial, clusters: Clusters, name: str, value: Any, studies: tuple[int, ...]
+) -> Probabilities:
+    """Read p_r or p_s, or fit it on these studies' rows if it is a formula."""
     if isinstance(value, ProbabilityColumns):
         by_row = value.read(trial)
         value.require_function_of_moderators(by_row, trial)
@@ -58,7 +60,7 @@ def fit_centring(trial: Trial, clusters: Clusters, name: str, value: Any) -> Pro
     if not isinstance(value, Terms):
         p = fixed_probabilities(name, value, trial.arms)
         return Probabilities(lambda rows: p.tolist(), partial(_constant, p))
-    task = Task(trial, clusters, tuple(range(len(trial.studies))), trial.received[1:], name)
+    task = Task(trial, clusters, studies, trial.received[1:], name)
     fit = fit_formula(task, formula_columns(trial, value))
     return Probabilities(fit.probabilities, fit.recipe)
 
@@ -80,10 +82,37 @@ def _bounded_recipe(recipe: Recipe, low: float, trial: Trial) -> Array:
 
 
 def fit_propensity(
-    trial: Trial, clusters: Clusters, model: Any, controls: Columns, fitter: CrossFitter
+    trial: Trial,
+    clusters: Clusters,
+    model: Any,
+    controls: Columns,
+    fitter: CrossFitter,
+    apart: bool,
 ) -> Probabilities:
-    """Estimate p_h in the studies that lack it, with an intercept for each."""
-    studies = trial.unknown_p_h
+    """Estimate p_h in the studies that lack it: in each `apart`, or with an intercept for each."""
+    unknown = trial.unknown_p_h
+    groups = [(study,) for study in unknown] if apart else [unknown]
+    fits = {
+        group: _fit_together(trial, clusters, group, model, controls, fitter) for group in groups
+    }
+    of_study = {study: fit for group, fit in fits.items() for study in group}
+    known = known_propensity(trial)
+    return Probabilities(
+        lambda rows: of_study.get(rows.study, known)(rows),
+        within_studies({group: fit.recipe for group, fit in fits.items() if fit.recipe}),
+        [learner for fit in fits.values() for learner in fit.learners],
+        any(fit.cross_fitted for fit in fits.values()),
+    )
+
+
+def _fit_together(
+    trial: Trial,
+    clusters: Clusters,
+    studies: tuple[int, ...],
+    model: Any,
+    controls: Columns,
+    fitter: CrossFitter,
+) -> Probabilities:
     task = Task(trial, clusters, studies, trial.received[1:], "propensity_model")
     # The bound stays well below the share of the rarest arm, which may itself be under 1%.
     low = min(SMALLEST, min(trial.mean(trial.received, trial.spans[s]).min() for s in studies) / 10)
@@ -116,8 +145,6 @@ def fit_propensity(
         )
 
     def p_h(rows: Rows) -> Sequence[Value]:
-        if rows.study not in studies:
-            return list(rows.of(trial.p_h))
         return _bound(fit.probabilities(rows), low) if extreme else fit.probabilities(rows)
 
     bounded = partial(_bounded_recipe, fit.recipe, low)

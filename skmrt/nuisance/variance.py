@@ -32,7 +32,7 @@ _LEAST_SIZE = 1e-3  # of the mean: a log link cannot reach the zeros of a consta
 class Variance:
     """A fitted model of the residuals' size."""
 
-    v: Array  # scaled so that size²/v averages 1
+    v: Array  # on the rows of the model's studies, scaled so that size²/v averages 1
     recipe: Recipe  # the expected size
     model: Any  # for the user: coefficients on the log scale, or the fitted regressors
     coef: Array
@@ -50,16 +50,16 @@ def _additive(recipe: Recipe, knots: Sequence[tuple[int, float, float]], trial: 
     return np.concatenate([columns, curves.reshape(-1, columns.shape[1])])
 
 
-def _automatic(trial: Trial, shared: Encoder) -> Columns:
+def _automatic(trial: Trial, shared: Encoder, knot_rows: slice) -> Columns:
     """Give each factor of S its own columns, and a spline to each that is one column of numbers."""
     terms = shared.terms
     alone = [Term([factor]) for factor, about in terms.factors.items() if about.variables]
     main = formula_columns(trial, terms.having([CONSTANT, *alone]), shared)
     names, term_of, knots = list(main.encoder.names), main.encoder.term_of, []
-    for j, values in enumerate(main.recipe(trial)):
-        is_lone = term_of.count(term_of[j]) == 1
+    for j, column in enumerate(main.recipe(trial)):
+        values, is_lone = column[knot_rows], term_of.count(term_of[j]) == 1
         if is_lone and ((values > values.min()) & (values < values.max())).any():
-            knots.append((j, trial.quantile(values, 0.5), float(values.std())))
+            knots.append((j, trial.quantile(column, 0.5, knot_rows), float(values.std())))
             names += [f"spline({names[j]})[{k}]" for k in (1, 2)]
     recipe = partial(_additive, main.recipe, knots)
     return Columns(orthonormalise(recipe(trial), names), recipe)
@@ -75,49 +75,62 @@ def _floored(log_size: Recipe, low: float, high: float, trial: Trial) -> Array:
     return np.clip(exp(log_size(trial)[0]), low, high)
 
 
+def variance_columns(trial: Trial, model: Any, shared: Encoder, knot_rows: slice) -> Columns | None:
+    """Return the columns of a formula or of "auto", and None for a learner."""
+    if isinstance(model, Terms):
+        return formula_columns(trial, model.having([CONSTANT]) | model, shared)
+    return _automatic(trial, shared, knot_rows) if isinstance(model, str) else None
+
+
+@dataclass(frozen=True, eq=False)
 class VarianceModel:
-    """Regresses sizes on S and the study by a Gamma GLM with a log link.
+    """Regresses sizes on S and the study by a Gamma GLM with a log link, in neighbouring studies.
 
     A user's regressor is cross-fitted, and its log prediction becomes the GLM's one column. So a
     learner that only follows noise is shrunk to a constant.
     """
 
-    def __init__(
-        self, trial: Trial, clusters: Clusters, model: Any, shared: Encoder, fitter: CrossFitter
-    ) -> None:
-        self._trial, self._clusters, self._fitter = trial, clusters, fitter
-        self._studies = tuple(range(len(trial.studies)))
-        self._learner, self._input = None, LearnerInput(shared, self._studies[1:])
-        if isinstance(model, Terms):
-            columns = formula_columns(trial, model.having([CONSTANT]) | model, shared)
-        elif isinstance(model, str):
-            columns = _automatic(trial, shared)
-        else:
-            self._learner = model
-            return
-        self._columns = columns.with_indicators(trial, self._studies[1:])
+    trial: Trial
+    clusters: Clusters
+    studies: tuple[int, ...]
+    columns: Columns | None
+    learner: Any
+    shared: Encoder
+    fitter: CrossFitter
+
+    @property
+    def span(self) -> slice:
+        """The studies' rows."""
+        spans = self.trial.spans
+        return slice(spans[self.studies[0]].start, spans[self.studies[-1]].stop)
 
     def _learned(self, size: Array, mean: float) -> tuple[Columns, list[Any]]:
-        trial = self._trial
-        models, predicted = self._fitter.cross_fit(
-            "variance_model", self._learner, self._input(trial), size, trial.seen, predict_mean,
-            np.ones(len(size), dtype=bool),
+        trial, rows = self.trial, self.trial.in_studies(self.studies)
+        learner_input = LearnerInput(self.shared, self.studies[1:])
+        models, predicted = self.fitter.cross_fit(
+            "variance_model", self.learner, learner_input(trial), size, rows & trial.seen,
+            predict_mean, rows,
         )  # fmt: skip
         # A regressor may predict sizes near or below zero, whose logarithms would rule the fit.
-        low = max(trial.quantile(predicted[0], _FLOOR_SHARE), trial.quantile(size, 0.1), mean / 100)
+        low = max(
+            trial.quantile(predicted[0], _FLOOR_SHARE, self.span),
+            trial.quantile(size, 0.1, self.span),
+            mean / 100,
+        )
         raw = _log_prediction(lambda _: predicted, low, trial)
-        recipe = partial(_log_prediction, FoldAverage(self._input, models, predict_mean), low)
-        columns = Columns(orthonormalise(raw, [INTERCEPT, "variance_model"]), recipe)
-        return columns.with_indicators(trial, self._studies[1:]), models
+        recipe = partial(_log_prediction, FoldAverage(learner_input, models, predict_mean), low)
+        return Columns(orthonormalise(raw, [INTERCEPT, "variance_model"]), recipe), models
 
     def fit(self, size: Array, earlier: Variance | None = None) -> Variance:
         """Fit on the rows whose outcome is observed, starting from an earlier fit."""
-        trial = self._trial
-        mean = float(trial.mean(size, trial.seen)) or 1.0
-        size = np.where(trial.seen, np.maximum(size, _LEAST_SIZE * mean), mean)
+        trial, span = self.trial, self.span
+        seen = trial.seen & trial.in_studies(self.studies)
+        mean = float(trial.mean(size, seen)) or 1.0
+        size = np.where(seen, np.maximum(size, _LEAST_SIZE * mean), mean)
         columns, models = (
-            (self._columns, None) if self._learner is None else self._learned(size, mean)
+            self._learned(size, mean) if self.columns is None else (self.columns, None)
         )
+        columns = columns.with_indicators(trial, self.studies[1:])
         log_size = Unknown(columns.design)
         if earlier is not None and models is None:
             log_size.theta = earlier.coef
@@ -126,12 +139,12 @@ class VarianceModel:
             residual = rows.of(size) / mean * exp(-log_size(rows)) - 1
             return [residual if trial.observed is None else residual * rows.of(trial.observed)]
 
-        solve_newton(Block(self._clusters, self._studies, [log_size], equation, "variance_model"))
+        solve_newton(Block(self.clusters, self.studies, [log_size], equation, "variance_model"))
         fitted = mean * exp(log_size.theta @ columns.design.columns)
-        low = trial.quantile(fitted, _FLOOR_SHARE)
-        v = np.maximum(fitted, low) ** 2
+        low, high = trial.quantile(fitted, _FLOOR_SHARE, span), float(fitted[span].max())
+        v = np.clip(fitted, low, high) ** 2
         linear = columns.fitted([log_size])
         linear.coef[0, 0] += np.log(mean)
         model = models or pd.Series(linear.coef[0], columns.design.names)[columns.design.kept]
-        recipe = partial(_floored, linear, low, float(fitted.max()))
-        return Variance(v * trial.mean(size**2 / v, trial.seen), recipe, model, log_size.theta)
+        recipe = partial(_floored, linear, low, high)
+        return Variance(v[span] * trial.mean(size**2 / v, seen), recipe, model, log_size.theta)

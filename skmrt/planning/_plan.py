@@ -13,11 +13,10 @@ from sklearn.utils import Bunch
 
 from skmrt._storage import stored
 from skmrt._typing import Array
-from skmrt.borrowing.bounds import read_bound
 from skmrt.external.effect import ExternalEffect
 from skmrt.inference.intervals import DIFFERENCE, LOG_RELATIVE_RISK, t_quantile
 from skmrt.inference.testing import noncentral_f_tail
-from skmrt.inputs.options import check_alpha, check_count, check_number
+from skmrt.inputs.options import check_alpha, check_count, check_number, read_bound
 from skmrt.planning._trends import Trend, in_words, over_time, refuse_where
 from skmrt.planning._width import Borrowed
 

@@ -9,9 +9,10 @@ import pandas as pd
 
 from skmrt._messages import listing
 from skmrt._typing import Array
+from skmrt.borrowing.dispersion import Scatter, least_log_variance, relative_dispersion
 from skmrt.borrowing.tradeoff import Contribution, Tradeoff, root_of
 from skmrt.external.effect import ExternalEffect
-from skmrt.inference.bias import margin
+from skmrt.inference.bias import margin, worst_bias
 from skmrt.inputs.options import check_number
 
 
@@ -70,7 +71,7 @@ class Borrowed:
     @property
     def dispersion(self) -> float:
         """The variance of the outcome that the summary's covariance implies."""
-        noise: Any = self.part.noise
+        noise = self.part.noise
         return float(np.trace(noise @ np.linalg.solve(self.part.H, noise.T)) / len(noise))
 
     def width(
@@ -80,11 +81,21 @@ class Borrowed:
         unit = np.eye(len(self.part.H))  # the moderators are taken to vary as they did before
         own = Contribution(n * information * unit, [])
         tradeoff = Tradeoff([own, self.part], np.array([0, bound]), unit[:1])
-        noise: Any = self.part.noise
+        noise = self.part.noise
         scores = np.array([dispersion * own.H, noise.T @ noise])
         pooled = np.trace(np.linalg.solve(own.H + self.part.H, scores.sum(axis=0))) / len(own.H)
-        weights = tradeoff.best_weights(pooled)
-        K = tradeoff.K(weights)[0]
-        variances, bias = weights**2 * (scores @ K @ K), tradeoff.spread(weights, 1)[1]
+        # As in a fit, but with expected values in place of the participants' scatter.
+        both = np.ones(2)
+        K = tradeoff.K(both)[0]
+        ratios = (scores @ K @ K) / (tradeoff.H @ K @ K)
+        inside, outside = (
+            Scatter(ratio, least_log_variance(size, 1))
+            for ratio, size in zip(ratios, (n, self.n_participants), strict=True)
+        )
+        relative = np.array([1, relative_dispersion(outside, inside)])
+        weights = tradeoff.best_weights(tradeoff.dispersions(relative, both, pooled * len(unit)))
+        K = tradeoff.K(weights)
+        variances = weights**2 * (scores @ K[0] @ K[0])
+        bias = worst_bias(tradeoff.bias(weights, K), np.eye(1))
         df = variances.sum() ** 2 / np.sum(variances**2 / (np.array([n, self.n_participants]) - 1))
         return 2 * margin(np.sqrt([variances.sum()]), bias, df, alpha).item()

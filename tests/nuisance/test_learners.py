@@ -25,7 +25,7 @@ from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 from skmrt import DRWCLS, ETWCLS, PETWCLS, PWCLS, WCLS
 from skmrt.datasets import make_mrt
 from skmrt.exceptions import BoundedProbabilityWarning, EstimationError
-from skmrt.nuisance.classifier import is_stacked
+from skmrt.nuisance.logistic import looks_logistic
 from tests.support import (
     ADDITIVE,
     arm_columns,
@@ -138,8 +138,8 @@ def test_a_logistic_pipeline_equals_its_formula(n_arms):
     ],
 )
 def test_other_logistic_models_are_cross_fitted(learner):
-    assert is_stacked(make_pipeline(StandardScaler(), LogisticRegression()))
-    assert not is_stacked(make_pipeline(StandardScaler(), learner))
+    assert looks_logistic(make_pipeline(StandardScaler(), LogisticRegression()))
+    assert not looks_logistic(make_pipeline(StandardScaler(), learner))
 
 
 @pytest.mark.filterwarnings("ignore::skmrt.exceptions.OverlapWarning")

@@ -1,7 +1,7 @@
-"""Read the parameter `max_discrepancy`."""
+"""What an analysis may borrow from, and how far each source may differ."""
 
 from collections.abc import Mapping, Sequence
-from numbers import Real
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,19 +9,30 @@ import pandas as pd
 
 from skmrt._messages import listing, suggestion
 from skmrt._typing import Array
+from skmrt.fitting.analysis import Analysis
+from skmrt.inputs.options import read_bound
 
 
-def read_bound(argument: str, value: Any) -> float:
-    """Require a number from 0 to infinity."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not float(value) >= 0:
-        raise ValueError(
-            f"{argument}={value!r} is not valid. Use a number of 0 or more, on the scale of the "
-            "effect; inf borrows nothing."
-        )
-    return float(value) if float(value) < 1e100 else np.inf
+@dataclass(frozen=True, eq=False)
+class Sources:
+    """The studies in X, the internal one first, and then the summaries."""
+
+    names: list[Any]
+    bounds: Array  # 0 for the internal study, and for all where there is no bound
+    n_studies: int  # that have rows
 
 
-def read_bounds(value: Any, sources: Sequence[Any]) -> Array:
+def sources_of(analysis: Analysis) -> Sources:
+    """List the sources, each with its `max_discrepancy`."""
+    spec, studies = analysis.spec, analysis.trial.studies
+    names = [*studies, *(effect.name for effect in spec.external_effects)]
+    bounds = np.zeros(len(names))
+    if spec.is_bounded:
+        bounds[1:] = _read_bounds(spec.max_discrepancy, names[1:])
+    return Sources(names, bounds, len(studies))
+
+
+def _read_bounds(value: Any, sources: Sequence[Any]) -> Array:
     """Return a bound for each external study and summary."""
     if not isinstance(value, Mapping | pd.Series):
         bounds = [read_bound("max_discrepancy", value)] * max(len(sources), 1)

@@ -1,0 +1,120 @@
+"""The check that the formula for S lacks no term that matters.
+
+A wrong formula does no harm where the studies have the same distribution of S and the rows equal
+weights. Elsewhere it biases the estimate, and no bound allows for that.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from skmrt._messages import listing, silenced, warn
+from skmrt._typing import Array
+from skmrt.borrowing.equation import SharedEquation, SharedFit
+from skmrt.borrowing.linearised import Linearised
+from skmrt.borrowing.wider import formula_with
+from skmrt.equations.combine import Estimate
+from skmrt.exceptions import EstimationError, MisfitWarning
+from skmrt.fitting.blocks import Effect
+from skmrt.inference.degrees import satterthwaite_df
+from skmrt.results.target import names_by_arm
+
+_LEVEL = 0.01  # one-sided, for all coefficients together
+_MATTERS = 0.5  # standard errors
+_SCREEN_SIZE, _SCREEN_Z = 0.3, 1.5  # well below those, since the screen is approximate
+_BLAMED_SHARE = 0.25  # of the change
+
+Refit = Callable[[SharedFit], Estimate]
+
+
+def _gain(sums: Linearised, gradient: Array, kept: Array) -> Array:
+    """Return the derivative of β_r by the equations, with the marked coefficients free."""
+    jacobian = np.sum(list(sums.jacobians.values()), axis=0)[np.ix_(kept, kept)]
+    gain = np.zeros(gradient.shape)
+    gain[:, kept] = gradient[:, kept] @ np.linalg.pinv(jacobian, 1e-9)
+    return gain
+
+
+def _moves(sums: Linearised, gradient: Array, kept: Array) -> Array:
+    """Return each participant's part in the change of β_r, to first order."""
+    return sums.scores @ (_gain(sums, gradient, kept) - _gain(sums, gradient, sums.added < 0)).T
+
+
+def _refit_wider(fit: SharedFit, sums: Linearised, refit: Refit) -> Estimate:
+    """Return the change of the estimate on refitting with every added column."""
+    equation, analysis = fit.equation, fit.equation.analysis
+    columns = np.concatenate(sums.wider.columns(slice(None)))
+    names = [":".join(sums.wider.terms[term]) for term in sums.wider.term_of]
+    wider = SharedEquation(
+        analysis.with_columns(columns, names), equation.regress, equation.project
+    )
+    weights = fit.weights[: equation.sources.n_studies]
+    wide = wider.solve(weights, fit.rows)
+    if fit.rows is not None and not analysis.spec.is_bounded:
+        wide = replace(wide, unweighted=wider.solve(weights).tau)
+    both = Estimate.join([refit(wide), refit(fit)])
+    return both.transform(np.kron([1, -1], np.eye(len(both.coef) // 2)))
+
+
+def warn_of_misfit(
+    fit: SharedFit, sums: Linearised, projection: Effect, stderr: Array, refit: Refit
+) -> None:
+    """Warn where adding squares and products to S clearly moves the estimate.
+
+    `refit` gives the part of the estimate that rests on the formula, from the rows alone.
+    """
+    analysis = fit.equation.analysis
+    if not sums.wider.is_complete:
+        analysis.notes.append(
+            "The shared moderators have too many pairs for each product to be checked as a missing "
+            "term. See skmrt.diagnostics.residuals."
+        )
+    if not len(sums.wider.term_of):
+        return
+    gradient = projection.gradient(fit.tau, sums.wider.beside_f_s)
+    moves = _moves(sums, gradient, np.ones(len(sums.added), dtype=bool))
+    first_order, error = moves.sum(axis=0), moves.std(axis=0) * np.sqrt(len(moves))
+    if not (np.abs(first_order) > np.maximum(_SCREEN_SIZE * stderr, _SCREEN_Z * error)).any():
+        return
+
+    try:
+        with silenced():
+            if fit.weights[fit.equation.sources.n_studies :].any():
+                has_rows = np.arange(len(fit.weights)) < fit.equation.sources.n_studies
+                fit = fit.equation.reweigh(fit, fit.weights * has_rows)
+            change = _refit_wider(fit, sums, refit)
+    except EstimationError:
+        analysis.notes.append(
+            "The formula of the shared moderators could not be checked, since the data do not "
+            "determine its squares and products."
+        )
+        return
+    phi = change.influence.jackknife
+    df = satterthwaite_df(phi, analysis.trial.participant_study)
+    critical = -special.stdtrit(df, _LEVEL / len(stderr)) * np.linalg.norm(phi, axis=0)
+    # Where the fit has no residual, every standard error and every change is rounding.
+    rounding = 1e-8 * np.abs(analysis.trial.outcomes).max() * np.abs(gradient).max(axis=1)
+    clear = np.abs(change.coef) > np.max([critical, _MATTERS * stderr, rounding], axis=0)
+    if not clear.any():
+        return
+
+    worst = int(np.argmax(clear * np.abs(change.coef) / np.maximum(stderr, 1e-300)))
+    alone = np.sign(change.coef[worst]) * np.array([
+        _moves(sums, gradient, (sums.added < 0) | (sums.added == term))[:, worst].sum()
+        for term in range(len(sums.wider.terms))
+    ])  # fmt: skip
+    blamed = alone >= min(_BLAMED_SHARE * abs(change.coef[worst]), alone.max())
+    lacking = [sums.wider.terms[term] for term in np.flatnonzero(blamed).tolist()]
+    words = [
+        f"a curve in {a!r}" if a == b else f"the product of {a!r} and {b!r}" for a, b in lacking
+    ]
+    name = names_by_arm(analysis.trial.arms.labels, analysis.f_r.design.names)[worst]
+    warn(
+        f"The formula of the shared moderators seems to lack {' and '.join(words)}, which likely "
+        f"biases {listing([name])} by {-change.coef[worst]:+.3g}, or "
+        f"{abs(change.coef[worst]) / stderr[worst]:.1f} standard errors. The intervals do not "
+        f"allow for that. Use shared_moderators={formula_with(analysis, sums.wider, lacking)!r}.",
+        MisfitWarning,
+    )

@@ -1,0 +1,31 @@
+"""β_r from a fit of the S-level equation, with the summaries' noise and the worst bias."""
+
+from dataclasses import dataclass
+
+from skmrt.borrowing.equation import SharedFit, summary_noise
+from skmrt.borrowing.tradeoff import Tradeoff
+from skmrt.borrowing.weights import tradeoff_at
+from skmrt.equations.combine import Estimate
+from skmrt.fitting.blocks import Effect
+from skmrt.inference.bias import Bias
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """The effect given S, projected onto the moderators in the internal study."""
+
+    effect: Effect
+    estimate: Estimate  # with the summaries' noise as rows after the participants'
+    bias: Bias | None  # None without a bound
+
+
+def project_fit(fit: SharedFit, tradeoff: Tradeoff | None = None) -> Projection:
+    """Project. A `tradeoff` from an earlier fit saves working it out, where it still holds."""
+    analysis = fit.equation.analysis
+    effect = fit.equation.project(analysis, fit.tau)
+    if not (analysis.spec.is_bounded or fit.summaries):
+        return Projection(effect, effect.estimate, None)
+    tradeoff = tradeoff or tradeoff_at(fit, effect)
+    K = tradeoff.K(fit.weights)
+    bias = tradeoff.bias(fit.weights, K) if analysis.spec.is_bounded else None
+    return Projection(effect, effect.estimate.with_rows(summary_noise(fit) @ K.T), bias)
