@@ -16,6 +16,7 @@ __all__ = [
     "ExtrapolationWarning",
     "FailedFitWarning",
     "FewParticipantsWarning",
+    "FrozenLearnerWarning",
     "LabelWarning",
     "MisfitWarning",
     "MissingDataWarning",
@@ -94,20 +95,27 @@ class FewParticipantsWarning(SkmrtWarning):
     """A model has at least as many coefficients as participants."""
 
 
+class FrozenLearnerWarning(SkmrtWarning):
+    """A learner is frozen, so it is valid only if it was trained on other people."""
+
+
 class LabelWarning(SkmrtWarning):
-    """Labels differ only in case or spaces, or were not seen in ``fit``."""
+    """Labels differ only in case or spaces, were not seen in ``fit``, or mean otherwise in R."""
 
 
 class MisfitWarning(SkmrtWarning):
     """The formula of the shared moderators lacks a term, and that biases the estimate.
 
     Adding their squares and products moves a coefficient significantly, and by over half of its
-    standard error.
+    standard error; for a doubly robust method, by over 0.15 of it.
     """
 
 
 class MissingDataWarning(SkmrtWarning):
-    """The share of rows dropped for missing values differs by arm (p < 0.01)."""
+    """The share of rows dropped for missing values differs by arm (p < 0.01).
+
+    Or fits that are pooled as imputations use different rows.
+    """
 
 
 class MissingGroupsWarning(SkmrtWarning):
@@ -134,7 +142,7 @@ class PrecisionWarning(SkmrtWarning):
     """Borrowing is clearly less precise than the internal study alone.
 
     A standard error is over 10% larger than the internal study's own, and by more than chance or
-    by over 20%.
+    by over 25%.
     """
 
 
@@ -151,7 +159,10 @@ class SingleParticipantWarning(SkmrtWarning):
 
 
 class TableWarning(SkmrtWarning):
-    """A table's standard errors are under a third of what its number of rows could give."""
+    """A table's standard errors are under a third of what its number of rows could give.
+
+    Or one of its estimates is far from the middle of its interval.
+    """
 
 
 class TiltBiasWarning(SkmrtWarning):

@@ -7,11 +7,12 @@ import pandas as pd
 
 from skmrt._messages import count_rows, listing, warn
 from skmrt._typing import Array
-from skmrt.exceptions import WindowWarning
+from skmrt.exceptions import AvailabilityWarning, WindowWarning
 from skmrt.inputs.options import check_choice, check_count, check_flag
 from skmrt.inputs.table import Column, Table
+from skmrt.inputs.times import read_times
 from skmrt.inputs.treatment import find_arms, read_probabilities, resolve_probabilities
-from skmrt.inputs.values import read_labels, read_numbers, read_outcome, read_yes_no, refuse_missing
+from skmrt.inputs.values import read_labels, read_outcome, read_yes_no, refuse_missing
 
 __all__ = ["window"]
 
@@ -22,18 +23,6 @@ def _codes(column: Column) -> Array:
     codes = read_labels(column.values).codes.astype(np.int64)
     refuse_missing(codes < 0, np.arange(len(codes)), column.label, "Fill it in, or remove the row.")
     return codes
-
-
-def _times(column: Column) -> Array:
-    values, rows = column.values, np.arange(len(column.values))
-    if pd.api.types.infer_dtype(values) in ("date", "datetime"):
-        values = pd.to_datetime(values, utc=True)
-    if values.dtype.kind in "mM":
-        times = (values - values.min()).dt.total_seconds().to_numpy()
-    else:
-        times = read_numbers(column, rows)
-    refuse_missing(np.isnan(times), rows, column.label, "Every row needs its time.")
-    return times
 
 
 def _not_treated_weight(table: Table, A: Any, p_h: Any, availability: Any, reference: Any) -> Array:
@@ -53,8 +42,16 @@ def _not_treated_weight(table: Table, A: Any, p_h: Any, availability: Any, refer
     )
     untreated = read_probabilities(resolve_probabilities(table, p_h), arms, rows)[0]
     refuse_missing(np.isnan(untreated), rows, "p_h", "A window needs it on every available row.")
-    weight = 1.0 * (arm <= 0)
-    weight[rows] /= untreated
+    off_protocol = np.setdiff1d(np.flatnonzero(arm > 0), rows)
+    if len(off_protocol):
+        warn(
+            f"{treatment.label} shows a treatment while unavailable in {count_rows(off_protocol)}. "
+            "The weights count those rows as untreated, since nothing was randomized there. Check "
+            "that `availability` is 1 where the participant could be treated.",
+            AvailabilityWarning,
+        )
+    weight = np.ones(table.n_rows)
+    weight[rows] = (arm[rows] == 0) / untreated
     return weight
 
 
@@ -85,7 +82,7 @@ def window(
     y, A, groups, p_h, availability, study
         As in an estimator's `fit`. `y` is the outcome that follows each single decision point.
     time : str or array-like
-        Numbers or timestamps that order each participant's rows.
+        Numbers, timestamps or ISO 8601 text that order each participant's rows.
     length : int
         The number of decision points in a window, which starts at the row itself.
     combine : {"sum", "any"}, default="sum"
@@ -98,14 +95,17 @@ def window(
     Returns
     -------
     pandas.DataFrame
-        Columns outcome and weight, on the index of `df`. The outcome is NaN where a missing value
-        leaves it unknown.
+        Columns outcome and weight, on the index of `df`. The outcome is NaN wherever one of
+        the window's outcomes is missing, even if another is an event: otherwise being missing
+        would depend on the outcome.
 
     Warns
     -----
     WindowWarning
         With the number of windows that span a gap in time, a step of over 1.5 times the median
         one, and the number that the participant's last row cuts short.
+    AvailabilityWarning
+        Where an unavailable row is treated. It counts as untreated.
 
     Examples
     --------
@@ -127,7 +127,8 @@ def window(
     who, clock = _codes(table.argument("groups", groups)), table.argument("time", time)
     if study is not None:
         who += _codes(table.argument("study", study)) * table.n_rows
-    times, outcome = _times(clock), table.argument("y", y)
+    times, outcome = read_times(clock), table.argument("y", y)
+    times = (times - times.min()).astype(float)
     order = np.lexsort((times, who))
     values = read_outcome(outcome, np.arange(table.n_rows))[order]
     if is_any and (values < 0).any():
@@ -165,10 +166,10 @@ def window(
     if short := len(order) - len(reached):
         warn(
             f"{short:,} windows are cut short by the end of the study, so they cover fewer than "
-            f"{length} decision points. To leave them out, mark those rows as unavailable in "
-            "`fit`.",
+            f"{length} decision points. To leave them out, set the weight to 0 on each "
+            f"participant's last {length - 1} rows.",
             WindowWarning,
         )
     back = np.argsort(order)
-    combined = np.where(event, 1.0, total) if is_any else total
+    combined = np.where(np.isnan(total), np.nan, event) if is_any else total
     return pd.DataFrame({"outcome": combined[back], "weight": weight[back]}, table.index)

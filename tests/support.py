@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
@@ -21,6 +21,7 @@ TILTING = [ETWCLS, DRWCLS, PETWCLS]
 POOLING = [AWCLS, PWCLS, *TILTING]
 ADDITIVE = [WCLS, *POOLING]
 METHODS = [*ADDITIVE, EMEE, PEMEE]
+STEPS = {"y": "log_steps30", "A": "send", "groups": "user", "p_h": 0.6, "availability": "available"}
 COLUMNS = {"y": "y", "A": "a", "study": "study", "groups": "user_id", "p_h": "p_h"}
 # On the paper's design the default tilt is a wrong model, and in a tiny trial it can also cost
 # precision. Tests that are about something else let it say so.
@@ -85,3 +86,15 @@ def without_study(data, study):
     """Split a scenario into fit's arguments for the other studies, and for that one alone."""
     given, theirs = arguments(data), data["X"]["study"] == study
     return given | {"X": data["X"][~theirs]}, given | {"X": data["X"][theirs], "study": None}
+
+
+def logistic(ridge=0, **options):
+    """A logistic regression with this L2 penalty, in the spelling of the installed version."""
+    if "alpha" in LogisticRegression().get_params():
+        return LogisticRegression(alpha=ridge, **options)
+    return LogisticRegression(C=1 / ridge if ridge else 1e300, **options)
+
+
+def ignoring(*categories):
+    """Let a test that is about something else raise these warnings."""
+    return pytest.mark.filterwarnings(*(f"ignore::skmrt.exceptions.{c}" for c in categories))

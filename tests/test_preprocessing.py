@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from skmrt.exceptions import WindowWarning
+from skmrt import WCLS
+from skmrt.exceptions import AvailabilityWarning, WindowWarning
 from skmrt.preprocessing import window
 
 ROLES = {"groups": "id", "time": "t", "p_h": "p", "availability": "free"}
@@ -41,3 +42,41 @@ def test_gaps_are_counted_and_repeats_refused(df):
         window(df.assign(t=df.t // 2), "y", "a", **ROLES, length=3)
     with pytest.raises(ValueError, match="combine='any'"):
         window(df, "y", "a", **ROLES, length=3, per_decision=True)
+
+
+@pytest.mark.filterwarnings("ignore::skmrt.exceptions.WindowWarning")
+class TestReading:
+    def windows(self, df, **changes):
+        return window(df, "y", "a", **ROLES | {"length": 3} | changes)
+
+    def test_whether_a_window_is_missing_does_not_depend_on_its_outcome(self, df):
+        gaps = df.assign(y=df.y.mask(df.t % 4 == 0))
+        found, summed = self.windows(gaps, combine="any"), self.windows(gaps)
+        assert_allclose(found["outcome"], summed["outcome"].clip(upper=1))
+
+    def test_ids_reused_between_studies_are_kept_apart(self, df):
+        reused = df.assign(id=df.id % 3, t=df.t + 10 * (df.id // 3), trial=df.id // 3)
+        assert_allclose(self.windows(reused, study="trial"), self.windows(df))
+
+    @pytest.mark.parametrize("form", ["%Y-%m-%dT%H:%M:%S", "%Y-%m-%d %H:%M+01:00", "%Y-%m-%d"])
+    def test_iso_text_is_a_time(self, df, form):
+        dates = pd.Timestamp("2020-02-25") + pd.to_timedelta(df.t, "D")
+        for times in (dates.dt.strftime(form), dates, dates.dt.date, dates - dates.min()):
+            assert_allclose(self.windows(df.assign(t=times)), self.windows(df))
+        with pytest.raises(ValueError, match="pd.to_datetime"):
+            self.windows(df.assign(t=dates.dt.strftime("%d/%m/%Y")))
+
+    def test_a_treatment_while_unavailable_counts_as_none(self, df):
+        with pytest.warns(AvailabilityWarning, match="as untreated"):
+            found = self.windows(df.assign(a=df.a | ~df.free))
+        assert_allclose(found, self.windows(df))
+
+
+def test_the_advice_on_short_windows_raises_no_other_warning(df):
+    with pytest.warns(WindowWarning, match="weight to 0 on each participant's last 1 rows"):
+        found = window(df, "y", "a", **ROLES, length=2)
+    weight = found["weight"].where(df.t < 9, 0)
+    model = WCLS(controls="1").fit(
+        df, found["outcome"], "a", groups="id", p_h="p", availability="free", sample_weight=weight
+    )
+    assert not model.warnings_

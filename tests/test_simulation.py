@@ -14,12 +14,13 @@ from skmrt import PWCLS, WCLS
 from skmrt.datasets import make_mrt
 from skmrt.exceptions import FailedFitWarning
 from skmrt.simulation import evaluate
-from tests.support import make, polynomial
+from tests.support import ignoring, make, polynomial
 
 MODELS = {"own": make(WCLS), "tree": make(PWCLS, outcome_model=ExtraTreeRegressor(max_depth=2))}
 run = partial(evaluate, MODELS, partial(make_mrt, 12, 12), 8, random_state=1, progress=False)
 
 
+@ignoring("PrecisionWarning")
 def test_figures_equal_a_plain_loop(capsys):
     drawn = []
 

@@ -17,6 +17,8 @@ from sklearn.ensemble import (
     RandomForestClassifier,
 )
 from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 
 from skmrt import DRWCLS, EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS
 from skmrt.diagnostics import overlap
@@ -58,7 +60,9 @@ def tilts(options: argparse.Namespace) -> None:
             run(pooling("home"), partial(designs.few_external, n=n), options),
             COLUMNS,
         )
-    penalised = ETWCLS("1", "age", **COMMON, density_ratio_model=LogisticRegression(C=1e-4))
+    # Shrinking the column a hundredfold multiplies the default penalty by 10,000.
+    shrunk = make_pipeline(FunctionTransformer(lambda X: X / 100), LogisticRegression())
+    penalised = ETWCLS("1", "age", **COMMON, density_ratio_model=shrunk)
     show("A heavily penalised tilt", run({"ETWCLS": penalised}, RIGHT_TILT, options), COLUMNS)
 
 

@@ -86,9 +86,10 @@ def widths(options: argparse.Namespace) -> None:
 def leaks(options: argparse.Namespace) -> None:
     """Let the studies differ in a nuisance."""
     risk = PEMEE("home", "home", **COMMON, max_discrepancy=0.1)
+    weighted = partial(bounded, "1", "1", missing="weight")
     cases = {
-        "missing_unalike, B = 0.3": (bounded("1", "1", 0.3, missing="weight"), designs.missing_unalike),
-        "missing_unalike, no bound": (bounded("1", "1", None, missing="weight"), designs.missing_unalike),
+        "missing_unalike, B = 0.3": (weighted(0.3), designs.missing_unalike),
+        "missing_unalike, no bound": (weighted(None), designs.missing_unalike),
         "risk_unalike, at home": (risk, designs.risk_unalike, [1, 1]),
         "confounded_unalike": (
             bounded("1", "1", 0.1, controls="x", propensity_model="w"), designs.confounded_unalike,
@@ -185,7 +186,7 @@ def tables(options: argparse.Namespace) -> None:
 
 def attacks(options: argparse.Namespace) -> None:
     """Try designs that no rule was made for, each with a discrepancy at the bound."""
-    model = bounded("1", "home", 0.05)
+    model, risk = bounded("1", "home", 0.05), PEMEE("1", "home", **COMMON, max_discrepancy=0.05)
     cases = {
         "opposite control slopes": (model, designs.opposite_slopes),
         "rare outliers outside": (model, designs.outlying_external),
@@ -193,6 +194,6 @@ def attacks(options: argparse.Namespace) -> None:
         "dropout and noise that grow outside": (
             bounded("1", "day", 0.05, missing="weight", variance_model="auto"), designs.wearing_out,
         ),
-        "rare events outside": (PEMEE("1", "home", **COMMON, max_discrepancy=0.05), designs.rare_outside),
+        "rare events outside": (risk, designs.rare_outside),
     }  # fmt: skip
     _table("Other designs, B = 0.05", cases, options)

@@ -269,7 +269,7 @@ def many_small(seed: Any) -> Data:
 
 
 def wearing_out(seed: Any) -> Data:
-    """Let external outcomes grow noisy and go missing over the days. Off by 0.05; R = 1, S = day."""
+    """Let external outcomes grow noisy and go missing over time. Off by 0.05; R = 1, S = day."""
     inside = {"n": 30, "days": 30, "effect": lambda d: 0.4 - 0.01 * d.day}
     data = trial(
         seed, 0.255, inside, {"n": 80, "days": 60, "effect": lambda d: 0.45 - 0.01 * d.day}

@@ -40,7 +40,7 @@ def check_shared_effect(
         return
     sums = linearise(fit, widen=check_formula)
     if check_formula:
-        effect = projection.effect if projection else fit.equation.project(analysis, fit.tau)
+        effect = projection.effect if projection else None
         stderr = np.linalg.norm(estimate.phi(analysis.spec.cov_type), axis=0)
         warn_of_misfit(fit, sums, effect, stderr, refit)
     if check_sources:

@@ -18,12 +18,13 @@ from skmrt.borrowing.wider import formula_with
 from skmrt.equations.combine import Estimate
 from skmrt.exceptions import EstimationError, MisfitWarning
 from skmrt.fitting.blocks import Effect
-from skmrt.inference.degrees import satterthwaite_df
 from skmrt.results.target import names_by_arm
 
 _LEVEL = 0.01  # one-sided, for all coefficients together
 _MATTERS = 0.5  # standard errors
-_SCREEN_SIZE, _SCREEN_Z = 0.3, 1.5  # well below those, since the screen is approximate
+# A tilt absorbs most of a square, so what is left of that is a small part of the bias.
+_MATTERS_BESIDE_A_TILT = 0.15
+_SCREEN_SHARE, _SCREEN_Z = 0.6, 1.5  # well below those limits, since the screen is approximate
 _BLAMED_SHARE = 0.25  # of the change
 
 Refit = Callable[[SharedFit], Estimate]
@@ -59,13 +60,15 @@ def _refit_wider(fit: SharedFit, sums: Linearised, refit: Refit) -> Estimate:
 
 
 def warn_of_misfit(
-    fit: SharedFit, sums: Linearised, projection: Effect, stderr: Array, refit: Refit
+    fit: SharedFit, sums: Linearised, projection: Effect | None, stderr: Array, refit: Refit
 ) -> None:
     """Warn where adding squares and products to S clearly moves the estimate.
 
     `refit` gives the part of the estimate that rests on the formula, from the rows alone.
     """
     analysis = fit.equation.analysis
+    is_doubly_robust = projection is None and bool(analysis.fitted("tilts"))
+    matters = (_MATTERS_BESIDE_A_TILT if is_doubly_robust else _MATTERS) * stderr
     if not sums.wider.is_complete:
         analysis.notes.append(
             "The shared moderators have too many pairs for each product to be checked as a missing "
@@ -73,10 +76,11 @@ def warn_of_misfit(
         )
     if not len(sums.wider.term_of):
         return
+    projection = projection or fit.equation.project(analysis, fit.tau)
     gradient = projection.gradient(fit.tau, sums.wider.beside_f_s)
     moves = _moves(sums, gradient, np.ones(len(sums.added), dtype=bool))
     first_order, error = moves.sum(axis=0), moves.std(axis=0) * np.sqrt(len(moves))
-    if not (np.abs(first_order) > np.maximum(_SCREEN_SIZE * stderr, _SCREEN_Z * error)).any():
+    if not (np.abs(first_order) > np.maximum(_SCREEN_SHARE * matters, _SCREEN_Z * error)).any():
         return
 
     try:
@@ -91,12 +95,12 @@ def warn_of_misfit(
             "determine its squares and products."
         )
         return
-    phi = change.influence.jackknife
-    df = satterthwaite_df(phi, analysis.trial.participant_study)
-    critical = -special.stdtrit(df, _LEVEL / len(stderr)) * np.linalg.norm(phi, axis=0)
+    critical = -special.ndtri(_LEVEL / len(stderr)) * np.linalg.norm(
+        change.phi("jackknife"), axis=0
+    )
     # Where the fit has no residual, every standard error and every change is rounding.
     rounding = 1e-8 * np.abs(analysis.trial.outcomes).max() * np.abs(gradient).max(axis=1)
-    clear = np.abs(change.coef) > np.max([critical, _MATTERS * stderr, rounding], axis=0)
+    clear = np.abs(change.coef) > np.max([critical, matters, rounding], axis=0)
     if not clear.any():
         return
 
@@ -111,10 +115,13 @@ def warn_of_misfit(
         f"a curve in {a!r}" if a == b else f"the product of {a!r} and {b!r}" for a, b in lacking
     ]
     name = names_by_arm(analysis.trial.arms.labels, analysis.f_r.design.names)[worst]
+    bias = -change.coef[worst]
+    size = f"{bias:+.3g}, or {abs(bias) / stderr[worst]:.1f} standard errors"
+    if is_doubly_robust:
+        size += ", and likely by more: the tilt does not make up for it, so both models are wrong"
     warn(
         f"The formula of the shared moderators seems to lack {' and '.join(words)}, which likely "
-        f"biases {listing([name])} by {-change.coef[worst]:+.3g}, or "
-        f"{abs(change.coef[worst]) / stderr[worst]:.1f} standard errors. The intervals do not "
-        f"allow for that. Use shared_moderators={formula_with(analysis, sums.wider, lacking)!r}.",
+        f"biases {listing([name])} by {size}. The intervals do not allow for that. Use "
+        f"shared_moderators={formula_with(analysis, sums.wider, lacking)!r}.",
         MisfitWarning,
     )

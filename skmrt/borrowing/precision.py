@@ -19,7 +19,7 @@ from skmrt.results.target import names_by_arm
 _DISAGREEMENT_LEVEL = 0.01
 _CLEAR_LOSS = 1.1  # ratio of standard errors
 _CLEAR_Z = 1.28
-_GROSS_LOSS = 1.2  # one outlier is a loss, though no test on participants can show it
+_GROSS_LOSS = 1.25  # one outlier is a loss, though no test on participants can show it
 _SCREEN = 0.95
 
 
@@ -31,7 +31,10 @@ def weighting_test(fit: SharedFit, df: float) -> TestResult:
     weighted, unweighted = (projection.estimate for projection in both)
     directions = distinct_directions(unweighted, weighted)
     phi = (weighted.phi(cov_type) - unweighted.phi(cov_type)) @ directions
-    if not directions.size:
+    is_rounding = np.allclose(
+        weighted.coef, unweighted.coef, 0, 1e-10 * np.abs(weighted.coef).max()
+    )
+    if not directions.size or is_rounding:
         return chi_square_test(0.0, 0)
     bias = [root @ directions for projection in both for root in projection.bias or ()]
     test = wald_test((weighted.coef - unweighted.coef) @ directions, phi, df, bias=bias)

@@ -123,9 +123,9 @@ class EffectEstimator(Reporting, BaseEstimator):
     ) -> float:
         """Return the mean log-likelihood of the fitted nuisance models on held-out rows.
 
-        It is −½ log(mean squared error of the outcome model), less the log loss of each model of
-        a probability: p_h, the study and missingness. A `variance_model` adds its gain over a
-        constant variance. The score never looks at the size or significance of the effect.
+        It is −½ log(mean squared error of the outcome model), less the log losses of the models
+        of p_h and of the study. A model of missingness or of the variance adds its gain over a
+        constant. The score never looks at the size or significance of the effect.
 
         Parameters
         ----------

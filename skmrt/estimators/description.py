@@ -13,7 +13,7 @@ from skmrt.formulas.terms import Terms
 from skmrt.inference.intervals import DIFFERENCE
 from skmrt.inputs.centring import ProbabilityColumns
 from skmrt.nuisance.density_ratio import effective_size
-from skmrt.nuisance.learners import weight_argument
+from skmrt.nuisance.learners import is_frozen, weight_argument
 from skmrt.nuisance.logistic import looks_logistic
 from skmrt.results.result import Description
 
@@ -31,6 +31,8 @@ def _model(model: Any, cross_fitted: bool, stackable: bool = True) -> str:
         return f"logistic regression on {model}"
     steps = [step for _, step in getattr(model, "steps", [("", model)])]
     name = " > ".join(step if isinstance(step, str) else type(step).__name__ for step in steps)
+    if is_frozen(model):
+        return f"{name}, trained beforehand"
     if not cross_fitted:
         return f"{name}, stacked"
     unconfirmed = ", since its fit does not solve a ridge logistic score, so cannot be stacked"

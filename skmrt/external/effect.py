@@ -19,7 +19,7 @@ from skmrt.external.file import (
     read_file,
     write_file,
 )
-from skmrt.external.table import read_table
+from skmrt.external.table import USUAL_CONFIDENCE, read_table
 from skmrt.formulas.portable import category_names, require_portable
 from skmrt.inference.intervals import DIFFERENCE
 from skmrt.inference.printout import Printable, Printout
@@ -76,7 +76,7 @@ class ExternalEffect(Printable):
 
         Parameters
         ----------
-        fitted : WCLS or EMEE
+        fitted : WCLS or EMEE, or pooled imputations of one
             A fitted estimator whose moderators are the borrower's shared moderators.
         name : str
             A name for the study.
@@ -89,18 +89,14 @@ class ExternalEffect(Printable):
         """
         model = unwrap(fitted)
         kind = type(model).__name__
-        if not hasattr(model, "pooled"):
-            raise TypeError(
-                f"fitted is a {kind}, but a summary is of one study's own effect. Fit WCLS or EMEE "
-                "with the borrower's shared moderators as `moderators`."
-            )
-        result = getattr(model, "_result", None)
-        if result is None or result.information is None:
-            why = (
-                "is not fitted"
-                if result is None
-                else "was pickled before fits kept what a summary needs"
-            )
+        result: Any = getattr(model, "_result", None)
+        if getattr(result, "information", None) is None:
+            if not hasattr(model, "pooled"):
+                raise TypeError(
+                    f"fitted is a {kind}, but a summary is of one study's own effect. Fit WCLS or "
+                    "EMEE with the borrower's shared moderators as `moderators`, or pool such fits."
+                )
+            why = "is not fitted" if result is None else "was pickled before fits kept enough"
             raise ValueError(f"The {kind} {why}. Refit it with `fit`, then call from_estimator.")
         target, information = result.target, result.information
         require_portable(target.moderators)
@@ -150,6 +146,8 @@ class ExternalEffect(Printable):
         cov: Any = None,
         scale: str = DIFFERENCE,
         levels: Mapping[str, Sequence[Any]] | None = None,
+        conf_int: Mapping[str, Sequence[float]] | pd.DataFrame | None = None,
+        confidence: float = USUAL_CONFIDENCE,
     ) -> Self:
         """Type in a published table.
 
@@ -166,15 +164,20 @@ class ExternalEffect(Printable):
         stderr : mapping of str to float, optional
             The standard errors.
         correlation : matrix or "internal", optional
-            Needed with `stderr` where there are several coefficients. "internal" assumes the
-            correlation that the same coefficients have in the internal study.
+            Needed with `stderr` or `conf_int` where there are several coefficients. "internal"
+            assumes the correlation that the same coefficients have in the internal study.
         cov : matrix, optional
             The covariance, in place of `stderr`: in the order of `coef`, or a frame by name.
-        scale : {"difference", "log relative risk"}, default="difference"
-            The scale of the coefficients.
+        scale : {"difference", "log relative risk", "relative risk"}, default="difference"
+            The scale of the coefficients. "relative risk" takes ratios, with `conf_int`, and keeps
+            their logs.
         levels : mapping of str to list, optional
             Every level that a category had in that study. It is needed only where the names
             leave the reference level in doubt.
+        conf_int : mapping of str to (float, float), optional
+            The lower and upper limits, in place of `stderr`. They are read as normal intervals.
+        confidence : float, default=0.95
+            The level of `conf_int`.
 
         Returns
         -------
@@ -190,11 +193,10 @@ class ExternalEffect(Printable):
         return cls._of(
             {
                 "name": name,
-                "scale": scale,
                 "n_participants": n_participants,
                 "n_rows": n_rows,
                 "levels": {column: list(map(str, own)) for column, own in (levels or {}).items()},
-                **read_table(coef, stderr, correlation, cov),
+                **read_table(coef, stderr, correlation, cov, conf_int, confidence, scale),
             }
         )
 
@@ -277,11 +279,18 @@ class ExternalEffect(Printable):
             )
         return self._of({**self._fields, "coef": self.coef + shift * self._is_intercept})
 
+    @property
+    def _figures(self) -> Array:
+        """The coefficients and standard errors, in an order that ignores their names."""
+        stderr = self._fields["stderr"] or np.sqrt(np.diag(self._fields["cov"]))
+        return np.sort([self._fields["coef"], stderr])
+
     def _repeats(self, other: "ExternalEffect") -> bool:
         """Tell whether two summaries hold the same figures, under whatever names."""
-        ours, theirs = (np.sort([effect.coef, effect.stderr]) for effect in (self, other))
-        same_size = self.n_participants == other.n_participants and ours.shape == theirs.shape
-        return same_size and np.allclose(ours, theirs, 1e-9, 0)
+        if self.n_participants != other.n_participants:
+            return False
+        ours, theirs = self._figures, other._figures
+        return ours.shape == theirs.shape and bool((abs(ours - theirs) <= 1e-9 * abs(ours)).all())
 
     def _printout(self) -> Printout:
         fields = self._fields

@@ -2,7 +2,10 @@
 
 import json
 import os
+import re
+import reprlib
 import secrets
+from collections import Counter
 from collections.abc import Mapping
 from numbers import Real
 from pathlib import Path
@@ -23,22 +26,32 @@ FIELDS = (
 )  # fmt: skip
 _MOST_BYTES = 50_000_000
 _MOST_COUNT = 10**12
+# Each number, list or text takes many times its length in memory. No summary has more than this.
+_MOST_MARKS = {b",": 6_000_000, b"[": 500_000, b"{": 100_000, b'"': 2_000_000}
+_SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 def read_numbers(field: str, value: Any, shape: tuple[int, ...]) -> Array:
     """Require finite numbers in this shape."""
-    entries = np.array(value, dtype=object)
+    # The length comes first, so that a huge list is not copied.
+    is_too_long = isinstance(value, list) and len(value) > shape[0]
+    entries = np.array(None if is_too_long else value, dtype=object)
     if entries.shape != shape:
+        size = (len(value),) if is_too_long else entries.shape
         raise ValueError(
-            f"{field} has the size {entries.shape}, but the coefficients call for {shape}. Give "
-            "one entry, or one row and column, for each coefficient."
+            f"{field} has the size {size}, but the coefficients call for {shape}. Give one entry, "
+            "or one row and column, for each coefficient."
         )
     for entry in entries.flat:
-        is_number = isinstance(entry, Real) and not isinstance(entry, bool)
-        if not is_number or not abs(entry) < 1e150:
+        if isinstance(entry, str):
             raise ValueError(
-                f"{field} holds {entry!r:.40}, which is not a finite number. Correct it."
+                f"{field} holds {entry!r:.40}, which is text and not a finite number. Type it "
+                "without quotes, and with a plain - for minus."
             )
+        is_number = type(entry) is float or (isinstance(entry, Real) and type(entry) is not bool)
+        if not is_number or not abs(entry) < 1e150:
+            shown = reprlib.repr(entry)
+            raise ValueError(f"{field} holds {shown}, which is not a finite number. Correct it.")
     return entries.astype(float)
 
 
@@ -59,7 +72,7 @@ def check_symmetric(field: str, matrix: Array, definite: bool = True) -> Array:
 def _text(field: str, value: Any) -> str:
     if not isinstance(value, str) or not value.strip():
         raise ValueError(f"{field} is {value!r:.40}, but must be text that is not blank.")
-    if any("\ud800" <= character <= "\udfff" for character in value):
+    if _SURROGATE.search(value):
         raise ValueError(f"{field} is {value!r:.40}, which is not valid Unicode. Correct it.")
     return str(value)
 
@@ -69,7 +82,7 @@ def _labels(field: str, value: Any, least: int) -> list[str]:
         raise ValueError(f"{field} must be a list of {least} or more names.")
     check_width(len(value), field)
     labels = [_text(f"An entry of {field}", label) for label in value]
-    if repeated := [label for label in dict.fromkeys(labels) if labels.count(label) > 1]:
+    if repeated := [label for label, count in Counter(labels).items() if count > 1]:
         raise ValueError(f"{field} has {listing(repeated)} more than once. Give each name once.")
     return labels
 
@@ -169,6 +182,11 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _parse(content: bytes) -> dict[str, Any]:
     if len(content) > _MOST_BYTES:
         raise ValueError("It is over 50 MB, far more than any summary takes. Check the path.")
+    if any(content.count(mark) > most for mark, most in _MOST_MARKS.items()):
+        raise ValueError(
+            "It has millions of entries, more than the size of any summary's coef, cov and levels "
+            "calls for. Ask for the file as it was saved."
+        )
     try:  # from bytes, json itself reads a byte-order mark
         found = json.loads(content, object_pairs_hook=_without_repeats)
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:

@@ -300,7 +300,7 @@ class Analysis:
         return self._once("tilts", self._learned_from(model, terms), fit)
 
     def fit_nuisances(self) -> tuple[Any, ...]:
-        """Fit the nuisances now, so that a silent side calculation cannot swallow their warnings."""
+        """Fit the nuisances now, before a silent side calculation swallows their warnings."""
         return self.s_level, self.g, self.p_h, self.missingness, self.m
 
     def with_columns(self, more: Array, names: Sequence[str]) -> "Analysis":

@@ -24,7 +24,8 @@ def check_risk_outcome(analysis: Analysis) -> None:
             "relative risk. Use a 0/1 or count outcome, or a WCLS estimator."
         )
     y = trial.outcomes
-    if is_classifier(analysis.spec.outcome_model) and not ((y == 0) | (y == 1)).all():
+    is_binary = analysis.data.is_shifted or ((y == 0) | (y == 1)).all()
+    if is_classifier(analysis.spec.outcome_model) and not is_binary:
         raise ValueError(
             f"outcome_model is a classifier, but {label} is not 0 or 1 on every row. Use a "
             "regressor for a count."

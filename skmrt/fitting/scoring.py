@@ -51,6 +51,7 @@ class Scorer:
     missingness: Recipe | None = None
     size: Recipe | None = None  # the variance model's
     controls: Encoder | None = None  # for the levels of a category such as C(day//7)
+    observed_share: float | None = None  # of the outcomes in `fit`
 
     @classmethod
     def of(cls, analysis: Analysis, mean: Recipe, size: Recipe | None) -> "Scorer":
@@ -73,6 +74,7 @@ class Scorer:
             missingness=None if analysis.missingness is None else analysis.missingness.recipe,
             size=size,
             controls=analysis.g.encoder,
+            observed_share=float(trial.mean(trial.seen)),
         )
 
     def __call__(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:
@@ -86,8 +88,12 @@ class Scorer:
             score -= _log_loss(trial, fitted, trial.received, rows)
             p_h = np.where(rows, fitted, p_h)
         if self.missingness is not None:
-            seen = np.array([~trial.seen, trial.seen])
-            score -= _log_loss(trial, self.missingness(trial), seen, np.ones_like(trial.seen))
+            seen, every = np.array([~trial.seen, trial.seen]), np.ones_like(trial.seen)
+            score -= _log_loss(trial, self.missingness(trial), seen, every)
+            if self.observed_share is not None:
+                # Dropping rows assumes a constant chance, so count only the gain over that.
+                constant = np.array([[1 - self.observed_share], [self.observed_share]])
+                score += _log_loss(trial, constant, seen, every)
         observed = np.array([trial.study != 0, trial.study == 0])
         for study, tilt in self.tilts.items():
             rows = trial.in_studies([0, study])

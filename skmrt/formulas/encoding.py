@@ -13,7 +13,8 @@ from formulaic.parser.types import Factor
 from skmrt._messages import listing, suggestion, warn
 from skmrt._storage import stored
 from skmrt._typing import Array
-from skmrt.exceptions import ExtrapolationWarning
+from skmrt.exceptions import ExtrapolationWarning, LabelWarning
+from skmrt.formulas.expressions import EDITION
 from skmrt.formulas.factors import Numbers, classify, depends_on_other_rows
 from skmrt.formulas.functions import Category
 from skmrt.formulas.levels import distinct, with_levels
@@ -49,10 +50,10 @@ class Encoder:
     names: tuple[str, ...] = ()
     term_of: tuple[str, ...] = ()  # the term of each column
     numeric_names: tuple[str, ...] = ()  # the columns of each numeric factor on its own
-    released: bool = False
+    edition: int = 2  # of the dialect; pickles that name none are of the second
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(upgrade_encoder(state) if "spec" in state else state)
+        vars(self).update(upgrade_encoder(state))
 
     def transform(self, features: Features, fill_unseen: bool = False) -> Array:
         """Encode rows, as (columns, rows).
@@ -116,7 +117,7 @@ class Encoder:
             column = data[factor.expr]
             return Numbers({None: column}) if isinstance(column, np.ndarray) else Category(column)
         try:
-            return classify(expression(data, self.state, self.released), n_rows)
+            return classify(expression(data, self.state, self.edition), n_rows)
         except TooWide as error:
             raise TooWide(f"In {self.terms.argument}, {error}") from None
         except _FAULTS as error:
@@ -176,6 +177,14 @@ def _levels_of(name: str, value: Category, terms: Terms) -> list[Any]:
             f"{name!r} in {terms.argument} names a level that is not there. Use one of "
             f"{listing(levels)}." + suggestion(value.reference, levels)
         )
+    position = value.reference
+    if type(position) is int and 1 <= position <= len(levels) and levels[position - 1] != first[0]:
+        warn(
+            f"{name!r} in {terms.argument} makes the level {listing(first[:1])} the reference. R "
+            f"would take the number for a position, and choose {listing([levels[position - 1]])}. "
+            f"Name the level in quotes, as in ref='{position}', to say which you mean.",
+            LabelWarning,
+        )
     return [first[0], *(level for level in levels if level != first[0])]
 
 
@@ -210,7 +219,7 @@ def _read_columns(
     )
     expressions = [about.expression for about in terms.factors.values() if about.expression]
     state = {call: dict(inherited.get(call, {})) for e in expressions for call in e.learning}
-    return Encoder(terms, levels, ranges, state, ordered=frozenset(ordered))
+    return Encoder(terms, levels, ranges, state, ordered=frozenset(ordered), edition=EDITION)
 
 
 def encode(

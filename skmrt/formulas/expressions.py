@@ -8,16 +8,17 @@ import ast
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
-from skmrt.formulas.functions import NAMESPACE, ROW_WISE, STATEFUL, as_logical, as_number
-from skmrt.formulas.parsing import QUOTED
+from skmrt.formulas.dialect import QUOTED
+from skmrt.formulas.functions import NAMESPACE, ROW_WISE, STATEFUL, as_logical, as_number, cut
 
+EDITION = 3  # rises when a function changes its meaning, since a stored fit must keep the old one
 _ARITHMETIC_METHODS = {"add", "radd", "sub", "rsub", "subtract"}
 
 
@@ -119,12 +120,14 @@ class Expression:
         return all(name in ROW_WISE or name.startswith("contr.") for name in self.calls)
 
     def __call__(
-        self, data: Mapping[str, Any], state: Mapping[str, dict[str, Any]], released: bool = False
+        self, data: Mapping[str, Any], state: Mapping[str, dict[str, Any]], edition: int
     ) -> Any:
-        """Evaluate. `released` gives the meanings that a pickle of the first release has."""
+        """Evaluate, with the meanings that the functions had in an edition of the dialect."""
         columns = {name: pd.Series(data[name], copy=False) for name in self.variables}
         names = {**NAMESPACE, **_HELPERS, "_columns": columns, "_states": state}
-        if released:
+        if edition <= 2:
+            names["cut"] = partial(cut, _first_code=0)
+        if edition == 1:
             names |= {name: TRANSFORMS[name] for name in ("cr", "cs", "cc", "exp10")}
             names |= {"_number": NAMESPACE["I"], "_xor": np.bitwise_xor}
             names["_call"] = lambda function, /, *args, **kwargs: function(*args, **kwargs)

@@ -74,7 +74,7 @@ def _log(x: Any, base: float | None = None) -> Any:
     return np.log(as_number(x)) / (1 if base is None else np.log(base))
 
 
-def _cut(
+def cut(
     x: Any,
     breaks: Any,
     labels: Any = None,
@@ -82,13 +82,20 @@ def _cut(
     right: bool = True,
     include_lowest: bool = False,
     _state: dict[str, Any],
+    _first_code: int = 1,
 ) -> pd.Series:
+    """Bin numbers as R does."""
     if np.ndim(breaks) == 0:
         check_width(breaks, "cut()")
         if not _state:
             _state["breaks"] = pd.cut(x, breaks, right, retbins=True)[1]
         breaks = _state["breaks"]
+    breaks = np.sort(breaks)
+    if include_lowest and not right:  # in R it then closes the top interval
+        x = np.where(x == breaks[-1], np.nextafter(float(breaks[-1]), -np.inf), x)
     found = pd.cut(x, breaks, right, labels, include_lowest=include_lowest)
+    if labels is False:
+        return pd.Series(found + _first_code)
     return pd.Series(found.rename_categories(str) if labels is None else found)
 
 
@@ -104,7 +111,7 @@ STATEFUL = {
     **SPLINES,
     **{name: TRANSFORMS[name] for name in ("center", "scale", "standardize")},
     "poly": splines.poly,
-    "cut": _cut,
+    "cut": cut,
 }
 CATEGORIES = {"C": _category, "factor": _factor, "as_factor": _factor, "relevel": _relevel}
 # Given what they have learned, the value of these on a row depends on that row alone.

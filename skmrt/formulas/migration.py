@@ -1,4 +1,4 @@
-"""Bring the encoders of the first release's pickles up to date."""
+"""Bring the encoders in older pickles up to date."""
 
 import re
 from typing import Any
@@ -20,6 +20,13 @@ def _letters(call: str) -> str:
 
 
 def upgrade_encoder(old: dict[str, Any]) -> dict[str, Any]:
+    """Return the state of an encoder, whichever release stored it."""
+    if old.pop("released", False):  # the second release's mark on an encoder of the first
+        return old | {"edition": 1}
+    return _from_model_spec(old) if "spec" in old else old
+
+
+def _from_model_spec(old: dict[str, Any]) -> dict[str, Any]:
     """Move what formulaic's ModelSpec had learned into the encoder's own fields."""
     terms: Terms = old["terms"]
     spec, splines = old.pop("spec"), old.pop("splines")
@@ -38,5 +45,5 @@ def upgrade_encoder(old: dict[str, Any]) -> dict[str, Any]:
             for factor, (_, state) in coded.items()
             if "categories" in state
         },
-        "released": True,
+        "edition": 1,
     }

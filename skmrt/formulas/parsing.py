@@ -1,7 +1,7 @@
 """Read a formula's text with formulaic, refusing what it would misread or choke on."""
 
+import math
 import re
-from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import Any
 
@@ -10,10 +10,13 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import Factor, Operator, OrderedSet, Term
 
+from skmrt.formulas.dialect import QUOTED, Misread, in_python
 from skmrt.formulas.limits import MOST_COLUMNS, TooWide
 
-QUOTED = r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _MOST_PRODUCTS = 50 * MOST_COLUMNS
+# formulaic's time grows with the square of a formula's length.
+_MOST_CHARACTERS, _MOST_OPERATORS = 40 * MOST_COLUMNS, 3 * MOST_COLUMNS
+_NESTING_PRECEDENCE = 250  # as in R: above that of *, and below that of :
 
 
 def column_term(name: str) -> Term:
@@ -29,27 +32,6 @@ def has_dot(text: Any) -> bool:
     return bool(re.search(r"(?<![\w.)\]])\.(?![\w.])", bare))
 
 
-def _in_python(text: str, columns: Sequence[str]) -> str:
-    """Respell the names that R allows and Python does not."""
-
-    def respell(match: re.Match[str]) -> str:
-        word = match[0]
-        if word == "`1`":
-            return "Q('1')"
-        if match[1] is None:
-            return word
-        if word in columns and not text[match.end() :].lstrip().startswith("("):
-            return f"`{word}`"
-        is_rs = word.startswith("as.") or word in ("Boundary.knots", "include.lowest")
-        return word.replace(".", "_").lower() if is_rs else word
-
-    return re.sub(rf"{QUOTED}|(?<![\w.])([^\W\d]\w*(?:\.\w+)+)", respell, text)
-
-
-class _Misread(ValueError):
-    """The formula does not mean what it seems to."""
-
-
 def _limited(terms: Any, count: int | None = None) -> Any:
     if len(terms) > MOST_COLUMNS or (count or 0) > _MOST_PRODUCTS:
         raise TooWide
@@ -61,7 +43,7 @@ def _refuse_power(terms: Any, power: Any) -> None:
     if term.degree:
         inner = "*".join(factor.expr for factor in term.factors)
         inner = inner if re.fullmatch(r"\w+|\w+\([^()]*\)", inner) else f"({inner})"
-        raise _Misread(
+        raise Misread(
             f"a power of {str(term)!r} is that term itself in a formula, where powers only expand "
             f"interactions. Write I({inner}**{power})."
         )
@@ -80,7 +62,7 @@ def _power(operator: Operator, base: Any, power: Any) -> Any:
     if len(power) != 1 or not text.isdigit() or not int(text):
         if len(base) == 1:
             _refuse_power(base, text)
-        raise _Misread(f"the power after {operator.symbol} must be a whole number above 0.")
+        raise Misread(f"the power after {operator.symbol} must be a whole number above 0.")
     if len(base) == 1 and int(text) > 1:
         _refuse_power(base, text)
     terms = base
@@ -88,6 +70,12 @@ def _power(operator: Operator, base: Any, power: Any) -> Any:
         _limited(terms, len(terms) * len(base))
         terms = _limited(OrderedSet(term * other for term in terms for other in base))
     return terms
+
+
+def _nested(inner: Any, outer: Any) -> Any:
+    """Give ``a %in% b`` R's meaning, a:b. formulaic would add b itself."""
+    first, *rest = outer
+    return OrderedSet(term * math.prod(rest, start=first) for term in inner)
 
 
 class _Resolver(DefaultOperatorResolver):
@@ -98,30 +86,42 @@ class _Resolver(DefaultOperatorResolver):
         def guarded(old: Operator) -> Operator:
             if old.symbol == ".":
                 to_terms: Any = lambda: OrderedSet(map(column_term, self.features))  # noqa: E731
-            elif old.symbol in ("*", ":", "/", "in", "**", "^"):
+            elif old.symbol == "in":
+                to_terms = _nested
+            elif old.symbol in ("*", ":", "/", "**", "^"):
                 to_terms = partial(_power if old.symbol in ("**", "^") else _product, old)
             else:
                 return old
+            precedence = _NESTING_PRECEDENCE if old.symbol == "in" else old.precedence
             return Operator(
-                old.symbol, arity=old.arity, precedence=old.precedence,
+                old.symbol, arity=old.arity, precedence=precedence,
                 associativity=old.associativity, fixity=old.fixity, to_terms=to_terms,
             )  # fmt: skip
 
         return [guarded(operator) for operator in super().operators]
 
 
+def check_length(text: str, argument: str) -> None:
+    """Refuse a formula that would take long to parse."""
+    if len(text) > _MOST_CHARACTERS or sum(map(text.count, "+-*/:(")) > _MOST_OPERATORS:
+        raise TooWide(
+            f"{argument} is too long: a formula may have {_MOST_CHARACTERS:,} characters and "
+            f"{_MOST_OPERATORS:,} operators. Give a list of columns, or use fewer terms."
+        )
+
+
 @lru_cache(maxsize=256)
 def parse_text(
-    text: str, argument: str, dotted: tuple[str, ...], features: tuple[str, ...]
+    text: str, argument: str, awkward: tuple[str, ...], features: tuple[str, ...]
 ) -> tuple[Term, ...]:
-    """Parse a one-sided formula. `dotted` are the columns whose names hold a dot."""
+    """Parse a one-sided formula. `awkward` are the columns whose names R's dialect could hide."""
     resolver = _Resolver()
     resolver.features = features
     parser = DefaultFormulaParser(operator_resolver=resolver)
     try:
-        formula = Formula(_in_python(text.strip().removeprefix("~"), dotted), _parser=parser)
-    except _Misread as error:
-        raise ValueError(f"In {argument}={text!r}, {error}") from None
+        formula = Formula(in_python(text.strip().removeprefix("~"), awkward), _parser=parser)
+    except Misread as error:
+        raise ValueError(f"In {argument}={text!r:.300}, {error}") from None
     except TooWide:
         raise TooWide(
             f"{argument} would have more columns than the limit of {MOST_COLUMNS:,}. Use fewer "
@@ -129,9 +129,9 @@ def parse_text(
         ) from None
     except (FormulaicError, SyntaxError) as error:
         raise ValueError(
-            f"{argument}={text!r} is not a valid formula: {str(error).splitlines()[0]} Write it "
-            "like 'day + location', with backticks around a name such as `step count`. A "
-            "name that Python reserves, such as `class`, cannot stand inside a call."
+            f"{argument}={text!r:.300} is not a valid formula: {str(error).splitlines()[0]:.300} "
+            "Write it like 'day + location', with backticks around a name such as `step count`. "
+            "A name that Python reserves, such as `class`, cannot stand inside a call."
         ) from None
     if not isinstance(formula, SimpleFormula):
         raise ValueError(

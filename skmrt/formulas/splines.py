@@ -27,6 +27,11 @@ def _columns(matrix: Any, spans_intercept: bool) -> Any:
     return FactorValues(columns, spans_intercept=spans_intercept, drop_field=len(columns))
 
 
+def _quantiles_within(x: Array, low: float, high: float, count: int) -> Array:
+    """Place knots as R does, among the values that the boundary knots enclose."""
+    return np.quantile(x[(x >= low) & (x <= high)], np.linspace(0, 1, count + 2)[1:-1])
+
+
 def bs(
     x: Array,
     df: int | None = None,
@@ -40,9 +45,13 @@ def bs(
     """Return B-splines that extend beyond their training range, as R's do."""
     _check_size("bs", df, degree, knots)
     if boundary_knots is not None:
-        kwargs["lower_bound"], kwargs["upper_bound"] = boundary_knots
-    if np.ndim(knots) == 0 and knots is not None:
-        knots = [knots]
+        low, high = kwargs["lower_bound"], kwargs["upper_bound"] = sorted(boundary_knots)
+        has_intercept = bool(args[0] if args else kwargs.get("include_intercept"))
+        if knots is None and not _state and (df or 0) > degree + has_intercept:
+            assert df is not None
+            df, knots = None, _quantiles_within(x, low, high, df - degree - has_intercept)
+    if knots is not None:
+        knots = np.sort(np.atleast_1d(knots)).tolist()
     kwargs = {"extrapolation": "extend", **kwargs}
     return TRANSFORMS["bs"](x, df, knots, degree, *args, _state=_state, **kwargs)
 
@@ -71,10 +80,9 @@ def ns(
     """Return natural cubic splines, in the basis of R's ``splines::ns``."""
     _check_size("ns", df, knots=knots)
     if not _state:
-        low, high = (x.min(), x.max()) if boundary_knots is None else boundary_knots
+        low, high = (x.min(), x.max()) if boundary_knots is None else sorted(boundary_knots)
         if knots is None:
-            shares = np.linspace(0, 1, (df or 1) + 1)[1:-1]
-            knots = np.quantile(x[(x >= low) & (x <= high)], shares)
+            knots = _quantiles_within(x, low, high, (df or 1) - 1)
         inner = np.sort(np.atleast_1d(knots)).tolist()
         if (np.diff([low, *inner, high]) <= 0).any():
             raise ValueError(

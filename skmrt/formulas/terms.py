@@ -13,10 +13,11 @@ from formulaic.parser.types import Factor, Term
 
 from skmrt._lazy import lazy
 from skmrt._storage import stored
+from skmrt.formulas.dialect import is_awkward
 from skmrt.formulas.expressions import Expression, read_expression
 from skmrt.formulas.functions import CATEGORIES, NAMESPACE, SPLINES
 from skmrt.formulas.limits import MOST_COLUMNS
-from skmrt.formulas.parsing import column_term, has_dot, parse_text
+from skmrt.formulas.parsing import check_length, column_term, has_dot, parse_text
 from skmrt.formulas.protocols import ColumnNames
 
 INTERCEPT = "Intercept"
@@ -153,6 +154,22 @@ def merge_variables(formulas: Iterable[Any]) -> dict[str, bool]:
     return merged
 
 
+def _read_text(
+    text: str, argument: str, table: ColumnNames, features: Sequence[str]
+) -> tuple[Term, ...]:
+    check_length(text, argument)
+    awkward = tuple(filter(is_awkward, table.names))
+    try:
+        terms = parse_text(text, argument, awkward, tuple(features) if has_dot(text) else ())
+        _facts(terms, table.names)
+    except (RecursionError, MemoryError):  # both are how Python's parser says "too deep"
+        raise ValueError(
+            f"{argument} has an expression that is too long or too deeply nested. Compute it as a "
+            "column of X beforehand."
+        ) from None
+    return terms
+
+
 def parse(
     value: Any,
     argument: str,
@@ -167,8 +184,7 @@ def parse(
     if isinstance(value, str) and value != "1" and value in table.names:
         value = [value]
     if isinstance(value, str):
-        dotted = tuple(name for name in table.names if "." in name)
-        terms = parse_text(value, argument, dotted, tuple(features) if has_dot(value) else ())
+        terms = _read_text(value, argument, table, features)
     elif pd.api.types.is_list_like(value, allow_sets=False) and not isinstance(value, Mapping):
         terms = (CONSTANT, *map(column_term, dict.fromkeys(map(str, value))))
     else:

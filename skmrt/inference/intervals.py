@@ -34,6 +34,10 @@ class Imputations:
     count: int
     complete_df: float
 
+    def share(self, matrix: Array, stderr: Array) -> Array:
+        """Return the share of each row's variance that lies between the imputations."""
+        return (_spread(matrix, self.between) / np.where(stderr > 0, stderr, 1)) ** 2
+
 
 def _spread(matrix: Array, root: Array) -> Array:
     """Return |root l| for each row l. It is NaN only where l uses a blank coefficient."""
@@ -54,10 +58,9 @@ class Uncertain:
         """Return the standard error, the worst bias and the degrees of freedom of each row."""
         stderr = _spread(matrix, self.root)
         df: Any = self.df
-        if (imputed := self.imputations) is not None:
-            between = _spread(matrix, imputed.between)
-            share = (between / np.where(stderr > 0, stderr, 1)) ** 2
-            df = barnard_rubin_df(share, imputed.count, imputed.complete_df)
+        if self.imputations is not None:
+            share = self.imputations.share(matrix, stderr)
+            df = barnard_rubin_df(share, self.imputations.count, self.imputations.complete_df)
         return stderr, worst_bias(self.bias or (), matrix), df
 
 
@@ -91,7 +94,10 @@ class Inference(Uncertain):
         """Tabulate linear combinations."""
         read = read_contrasts(L, self.names)
         value = read.matrix @ self.coef - read.constants
-        return self._table(value, read.matrix, read.labels, alpha, alternative)
+        table = self._table(value, read.matrix, read.labels, alpha, alternative)
+        # With a margin the exponential is a ratio to that margin, which would pass for the effect.
+        table.loc[read.constants != 0, table.columns.str.startswith("relative_risk")] = np.nan
+        return table
 
     def wald_test(self, L: Any, columns_of: Callable[[str], Sequence[int]]) -> TestResult:
         """Test linear combinations jointly; `columns_of` finds the coefficients of a term."""
@@ -127,6 +133,9 @@ class Inference(Uncertain):
             }
             if self.bias is not None:
                 columns["max_bias"] = bias
+            if self.imputations is not None:
+                share = self.imputations.share(matrix, stderr)
+                columns["missing_information"] = share + (1 - share) * 2 / (df + 3)
             if self.scale == LOG_RELATIVE_RISK:
                 columns["relative_risk"] = np.exp(value)
                 columns["relative_risk_lower"] = np.exp(lower)

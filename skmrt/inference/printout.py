@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmrt._frames import HoldsFrames
 from skmrt._storage import stored
 
 _WIDTH = 96
@@ -64,7 +65,7 @@ def _table_as_html(caption: str, frame: pd.DataFrame) -> str:
 
 @stored("Summary")
 @dataclass(frozen=True, eq=False, repr=False)
-class Printout:
+class Printout(HoldsFrames):
     """A report that prints as text and shows as HTML in a notebook.
 
     Attributes
@@ -116,7 +117,7 @@ class Printout:
         return self.as_html()
 
 
-class Printable:
+class Printable(HoldsFrames):
     """Makes a result print as text, and show as HTML in a notebook, through its `_printout`."""
 
     def _printout(self) -> Printout:

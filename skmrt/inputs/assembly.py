@@ -27,7 +27,7 @@ class RowValues:
     y: Array
     arm: Array
     p_h: Array
-    weight: Array | None
+    weight: Array | None = None
 
     @lazy
     def _no_p_h(self) -> Array:

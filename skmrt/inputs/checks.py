@@ -117,15 +117,18 @@ def warn_contradicted(arm: Array, p_h: Array, study: Any) -> None:
         residual, variance = (arm == k) - p, p * (1 - p)
         centred = p - p.mean()
         z = abs(residual.sum()) / np.sqrt(variance.sum())
+        rows, where = np.ones(len(p), dtype=bool), ""
+        critical = max(_CONTRADICTION_Z, _CONTRADICTION_SIZE * np.sqrt(len(p)))
         spread = (variance * centred * centred).sum()
-        if spread > 1e-12 * len(p):
-            z = max(z, abs((residual * centred).sum()) / np.sqrt(spread))
-        if z > max(_CONTRADICTION_Z, _CONTRADICTION_SIZE * np.sqrt(len(p))):
+        if z <= critical and spread > 1e-12 * len(p):
+            z = abs((residual * centred).sum()) / np.sqrt(spread)
+            rows, where = centred > 0, "where it is above its mean, "
+        if z > critical:
             warn(
-                f"The treatments in study {study!r} contradict p_h (z = {z:.1f}): p_h averages "
-                f"{p.mean():.3f} for an arm that {np.mean(arm == k):.3f} of the rows received. "
-                "p_h must be the probability of treatment on every row: not 1 − p, and not the "
-                "probability of the arm received. Check `availability` too.",
+                f"The treatments in study {study!r} contradict p_h (z = {z:.1f}): {where}p_h "
+                f"averages {p[rows].mean():.3f} for an arm that {np.mean(arm[rows] == k):.3f} of "
+                "the rows received. p_h must be the probability of treatment on every row: not "
+                "1 − p, and not the probability of the arm received. Check `availability` too.",
                 ProbabilityWarning,
             )
             return

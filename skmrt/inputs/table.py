@@ -21,6 +21,21 @@ class Column:
     name: str | None = None
 
 
+def _from_arrow(array: Any) -> pd.Series:
+    if "_view" in str(array.type):  # text that few of Arrow's functions can read
+        kind = "category" if str(array.type).startswith("dictionary") else object
+        return pd.Series(array.to_pylist(), dtype=kind)
+    return array.to_pandas(integer_object_nulls=True)
+
+
+def _workable(values: pd.Series) -> pd.Series:
+    """Convert the Arrow types that pandas can hold, but cannot sort or index."""
+    kind = str(values.dtype) if isinstance(values.dtype, pd.ArrowDtype) else ""
+    if kind.startswith("dictionary") or "_view" in kind:
+        return _from_arrow(values.array.__arrow_array__())
+    return values
+
+
 def as_frame(value: Any) -> Any:
     """Return a pandas object as it is, and another library's frame or series through narwhals."""
     if isinstance(value, pd.DataFrame | pd.Series | np.ndarray | str | float | None):
@@ -28,7 +43,9 @@ def as_frame(value: Any) -> Any:
     if type(value).__module__.startswith("narwhals."):
         return as_frame(value.to_native())
     if hasattr(value, "column_names"):  # Arrow's own conversion keeps its dictionaries' order
-        return value.to_pandas()
+        return value.to_pandas(integer_object_nulls=True)  # floats would merge long ids
+    if type(value).__module__.startswith("pyarrow.") and hasattr(value, "to_pandas"):
+        return _from_arrow(value).array
     return nw.from_native(value, pass_through=True, allow_series=True)
 
 
@@ -39,9 +56,10 @@ def is_frame(value: Any) -> bool:
 
 def _to_pandas(series: nw.Series[Any]) -> pd.Series:
     """Convert without needing pyarrow."""
-    if series.implementation.is_pyarrow():
-        return series.to_pandas()
-    dtype, values = series.dtype, series.to_numpy()
+    dtype = series.dtype
+    if dtype in (nw.Int128, nw.UInt128):  # numpy has no such type
+        return pd.Series(series.to_list(), dtype=object)
+    values = series.to_numpy()
     if isinstance(dtype, nw.Enum):
         return pd.Series(pd.Categorical(values, dtype.categories, ordered=True))
     if dtype.is_integer() and series.null_count():
@@ -111,7 +129,7 @@ class Table:
         """Fetch a column that `require` has passed."""
         position = self.names.index(name)
         if isinstance(self._data, pd.DataFrame):
-            values = self._data[self._labels[position]]
+            values = _workable(self._data[self._labels[position]])
         elif isinstance(self._data, np.ndarray):
             values = pd.Series(self._data[:, position], copy=False)
         else:
@@ -122,7 +140,7 @@ class Table:
         """Resolve an argument that is the name of a column, or has one value per row."""
         if isinstance(value, str):
             if value not in self.names and self.index is not None and value in self.index.names:
-                values = pd.Series(self.index.get_level_values(value))
+                values = _workable(pd.Series(self.index.get_level_values(value)))
             else:
                 self.require(value, argument)
                 values = self.column(value).values
@@ -130,7 +148,7 @@ class Table:
         value = as_frame(value)
         if is_frame(value) and value.shape[1] == 1:
             value = value[value.columns[0]]
-        values = self._series(argument, value)
+        values = _workable(self._series(argument, value))
         if len(values) != self.n_rows:
             raise ValueError(
                 f"{argument} has length {len(values):,} but X has {self.n_rows:,} rows. Give one "

@@ -34,6 +34,8 @@ from skmrt.inputs.values import (
 class UserData:
     """The user's arguments, resolved to columns. Estimators fitted together share one."""
 
+    is_shifted = False  # the outcome is a sensitivity analysis's, so an event need not be 1
+
     def __init__(
         self,
         X: Any,
@@ -70,6 +72,7 @@ class UserData:
         """Return the same data with other values of the outcome."""
         other = copy.copy(self)
         other.y, other._trials = replace(self.y, values=pd.Series(y)), {}
+        other.is_shifted = True
         return other
 
     def __enter__(self) -> "UserData":
@@ -186,10 +189,7 @@ class UserData:
         rows = found.rows
         arms, arm = read_arms(self._treatments, self.A.label, selection, found)
         values = RowValues(
-            y=read_outcome(self.y, rows),
-            arm=arm,
-            p_h=read_probabilities(self.p_h, arms, rows),
-            weight=None if self.sample_weight is None else read_weights(self.sample_weight, rows),
+            read_outcome(self.y, rows), arm, read_probabilities(self.p_h, arms, rows)
         )
         holes = {self.A.label: arm < 0}
         if selection.missing != "weight":
@@ -198,6 +198,8 @@ class UserData:
         if self.availability is not None:
             holes[self.availability.label] = self._available[rows] < 0
         dropped = incomplete(rows, holes, gaps, selection.missing, self.y.label)
+        if self.sample_weight is not None:
+            values = replace(values, weight=read_weights(self.sample_weight, rows, dropped))
 
         training = selection.studies is None
         ids = self._ids if training else Labels(np.zeros(self.table.n_rows, np.intp), np.zeros(1))

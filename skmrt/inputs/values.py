@@ -187,10 +187,11 @@ def read_outcome(column: Column, rows: Array) -> Array:
     return read_numbers(column, rows)
 
 
-def read_weights(column: Column, rows: Array) -> Array:
-    """Return these rows' sample weights."""
+def read_weights(column: Column, rows: Array, dropped: Array) -> Array:
+    """Return these rows' sample weights. A row that is `dropped` anyway needs none."""
     weights = read_numbers(column, rows)
-    refuse_missing(np.isnan(weights), rows, column.label, "Give every available row a weight.")
+    weights[dropped & np.isnan(weights)] = 0
+    refuse_missing(np.isnan(weights), rows, column.label, "Give every row in use a weight.")
     if (weights < 0).any():
         raise ValueError(
             f"{column.label} is negative in {count_rows(rows[weights < 0])}. "
@@ -201,16 +202,12 @@ def read_weights(column: Column, rows: Array) -> Array:
     return weights
 
 
-def _is_declared_categorical(dtype: Any) -> bool:
-    return isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary")
-
-
 def read_feature(column: Column, rows: Array, as_category: bool = False) -> Any:
     """Return these rows as floats, or as a Categorical with no unused level.
 
     `as_category` says that a formula wraps the column in ``C()``.
     """
-    declared = _is_declared_categorical(column.values.dtype)
+    declared = isinstance(column.values.dtype, pd.CategoricalDtype)
     is_date = as_category and column.values.dtype.kind in "mM"
     numbers = None if declared or is_date else _floats(column.values, rows, column.label)
     if numbers is not None:

@@ -13,13 +13,15 @@ from sklearn.dummy import DummyClassifier
 from sklearn.utils.parallel import Parallel, delayed
 
 from skmrt._lazy import lazy
+from skmrt._messages import warn
 from skmrt._storage import stored
 from skmrt._typing import Array
-from skmrt.exceptions import EstimationError
+from skmrt.exceptions import EstimationError, FrozenLearnerWarning
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.learners import (
     Predict,
     fit_learner,
+    is_frozen,
     predict_classes,
     predict_event,
     takes_groups,
@@ -156,6 +158,13 @@ class CrossFitter:
 
         Returns one model per fold, and the predictions, which are zero on other rows.
         """
+        if is_frozen(learner):
+            warn(
+                f"{argument} is or holds a FrozenEstimator, which cannot be cross-fitted. The "
+                "estimate is valid only if it was trained on other people; one that has seen these "
+                "rows can erase the effect. Pass the learner unfrozen to have it cross-fitted.",
+                FrozenLearnerWarning,
+            )
         fold = np.repeat(self.folds.fold, self.trial.lengths)
         order, groups = self.ordered(X, y, train)
         wanted = train if wanted is None else wanted

@@ -1,23 +1,22 @@
 """Fit and call a user's learner, handing it groups, weights and names that it can take."""
 
-import re
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from sklearn import base, clone, config_context
-from sklearn.compose import ColumnTransformer
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.validation import has_fit_parameter
 
 from skmrt._storage import stored
 from skmrt._typing import Array
+from skmrt.nuisance.names import input_for, parts_of, rename_after_picking
 
 Predict = Callable[[Any, pd.DataFrame], Array]
-_STRICT_LIBRARIES = ("lightgbm", "xgboost")  # they forbid characters such as [ and : in names
 
 
 def _is_search(learner: Any) -> bool:
@@ -66,6 +65,8 @@ def weight_argument(learner: Any) -> str | None:
         return inner and f"{learner.steps[-1][0]}__{inner}"
     if _is_search(learner):
         return weight_argument(learner.estimator)
+    if isinstance(learner, TransformedTargetRegressor):  # its default is linear
+        return "sample_weight" if learner.regressor is None else weight_argument(learner.regressor)
     members = [
         member for _, member in getattr(learner, "estimators", None) or () if member != "drop"
     ]
@@ -74,34 +75,11 @@ def weight_argument(learner: Any) -> str | None:
     return "sample_weight" if has_fit_parameter(learner, "sample_weight") else None
 
 
-def _parts(model: Any) -> list[Any]:
-    return [model, *model.get_params().values()]
-
-
-def _is_strict(part: Any) -> bool:
-    return any(kind.__module__.startswith(_STRICT_LIBRARIES) for kind in type(part).__mro__)
-
-
-def _picks_columns(parts: list[Any]) -> bool:
-    return any(isinstance(part, ColumnTransformer | FunctionTransformer) for part in parts)
-
-
-@stored("plain names")
-def _plain_names(X: Any) -> Any:
-    if not isinstance(X, pd.DataFrame):
-        return X
-    names = [re.sub(r"""[][<>{}:,"\s]""", "_", str(name)) for name in X.columns]
-    return X.set_axis(
-        [f"{n}_{j}" if names.count(n) > 1 else n for j, n in enumerate(names)], axis=1
+def is_frozen(learner: Any) -> bool:
+    """Tell whether a learner predicts with something that no fold refits."""
+    return any(
+        isinstance(part, FrozenEstimator) and hasattr(part, "predict") for part in parts_of(learner)
     )
-
-
-def _input_for(model: Any, X: pd.DataFrame) -> pd.DataFrame:
-    """Copy X, since a learner may work in place, under names that the learner can take."""
-    parts = _parts(model)
-    return (
-        _plain_names(X) if any(map(_is_strict, parts)) and not _picks_columns(parts) else X
-    ).copy()
 
 
 @stored("ByGroups")
@@ -121,7 +99,7 @@ class _ByGroups(BaseCrossValidator):
 
 
 def _request_weights(model: Any) -> None:
-    for part in _parts(model):
+    for part in parts_of(model):
         for method in ("fit", "score"):
             if hasattr(part, f"set_{method}_request") and (
                 method == "score" or has_fit_parameter(part, "sample_weight")
@@ -129,53 +107,53 @@ def _request_weights(model: Any) -> None:
                 getattr(part, f"set_{method}_request")(sample_weight=True)
 
 
+def _has_folds(part: Any) -> bool:
+    is_estimator = hasattr(part, "get_params") and not isinstance(part, type)
+    return is_estimator and "cv" in part.get_params(deep=False)
+
+
 def fit_learner(
     learner: Any, X: pd.DataFrame, y: Array, groups: Array, weight: Array | None = None
 ) -> Any:
     """Fit a clone. Each splitter inside it, at any depth, gets the participants."""
     model = clone(learner)
-    if _picks_columns(parts := _parts(model)):  # so names may change only after the picking
-        for part in parts:
-            if isinstance(part, Pipeline) and _is_strict(part.steps[-1][1]):
-                part.steps.insert(-1, ("plain names", FunctionTransformer(_plain_names)))
-    params, X = model.get_params(), _input_for(model, X)
-    owners = [key.removesuffix("cv") for key in params if key.split("__")[-1] == "cv"]
-    splitters = {
-        owner + "cv": cv
+    rename_after_picking(model)
+    X = input_for(model, X)
+    owners = {id(part): part for part in parts_of(model) if _has_folds(part)}.values()
+    splitters = [
+        (owner, owner.cv)
         for owner in owners
-        if hasattr(cv := params[owner + "cv"], "get_n_splits") and takes_groups(cv)
-    }
+        if hasattr(owner.cv, "get_n_splits") and takes_groups(owner.cv)
+    ]
     # An inner splitter sees only the rows that an outer one leaves it, so it needs routing. That
     # is kept for this case, since not every learner supports it.
-    routed = any(
-        key != owner + "cv" and key.startswith(owner) for key in splitters for owner in owners
-    )
+    inner = {id(part) for owner in owners for part in parts_of(owner)[1:]}
+    routed = any(id(owner) in inner for owner, _ in splitters)
     argument = None if weight is None else weight_argument(model)
     arguments = {("sample_weight" if routed else argument): weight} if argument else {}
     with config_context(enable_metadata_routing=routed):
+        for owner, cv in splitters:
+            owner.cv = _ByGroups(cv) if routed else list(cv.split(X, y, groups))
         if routed:
-            model.set_params(**{key: _ByGroups(cv) for key, cv in splitters.items()})
             arguments["groups"] = groups
             if argument:
                 _request_weights(model)
-        elif splitters:
-            model.set_params(**{key: list(cv.split(X, y, groups)) for key, cv in splitters.items()})
         model.fit(X, y, **arguments)
-    if splitters:
-        model.set_params(**splitters)
+    for owner, cv in splitters:
+        owner.cv = cv
     return model
 
 
 @stored("predict mean")
 def predict_mean(model: Any, X: pd.DataFrame) -> Array:
     """Predict a number, as (1, rows)."""
-    return np.asarray(model.predict(_input_for(model, X)), dtype=float).reshape(1, len(X))
+    return np.asarray(model.predict(input_for(model, X)), dtype=float).reshape(1, len(X))
 
 
 @stored("predict classes")
 def predict_classes(model: Any, X: pd.DataFrame) -> Array:
     """Predict probabilities, as (classes, rows)."""
-    return np.asarray(model.predict_proba(_input_for(model, X)), dtype=float).T
+    return np.asarray(model.predict_proba(input_for(model, X)), dtype=float).T
 
 
 @stored("predict event")

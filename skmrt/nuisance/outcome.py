@@ -75,7 +75,7 @@ def fit_outcome(
     everyone = np.ones(len(trial.y), dtype=bool)
     means, recipes, learners = [], [], {}
     predict = predict_event if is_classifier(learner) else predict_mean
-    y = trial.y.astype(int) if predict is predict_event else trial.y
+    y = (trial.y > 0).astype(int) if predict is predict_event else trial.y
     for k, arm in enumerate(trial.arms.labels):
         layout = controls
         if X is not None:

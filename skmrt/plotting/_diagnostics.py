@@ -182,12 +182,13 @@ def plot_breakdown(
 
 def _binned(frame: pd.DataFrame, alpha: float) -> pd.Series:
     """Average one bin, with an interval clustered by participant."""
-    mean = frame["residual"].mean()
-    sums = (frame["residual"] - mean).groupby(frame["participant"]).sum().to_numpy()
+    shares = frame["weight"] / frame["weight"].sum()
+    mean = shares @ frame["residual"]
+    sums = (shares * (frame["residual"] - mean)).groupby(frame["participant"]).sum().to_numpy()
     margin, n = np.nan, len(sums)
     if n > 1:
-        margin = t_quantile(n - 1, alpha) * np.sqrt(sums @ sums * n / (n - 1)) / len(frame)
-    return pd.Series({"x": frame["x"].mean(), "mean": mean, "margin": margin})
+        margin = t_quantile(n - 1, alpha) * np.sqrt(sums @ sums * n / (n - 1))
+    return pd.Series({"x": shares @ frame["x"], "mean": mean, "margin": margin})
 
 
 def plot_residuals(
@@ -237,7 +238,7 @@ def plot_residuals(
     if isinstance(values, pd.Categorical):
         ax.set_xticks(range(len(values.categories)), list(map(str, values.categories)), **AS_TYPED)
         values, n_bins = np.where(values.codes < 0, np.nan, values.codes), len(values.categories)
-    frame["x"] = values
+    frame = frame.assign(x=values, weight=frame.get("weight", 1.0))
     few = frame["x"].nunique() <= n_bins
     frame["bin"] = values if few else pd.qcut(values, n_bins, labels=False, duplicates="drop")
     step = (np.ptp(frame.groupby("bin")["x"].mean().to_numpy()) or 1) / 12

@@ -7,10 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from skmrt._messages import logged_warnings, warn
 from skmrt._storage import stored
+from skmrt._typing import Array
 from skmrt.equations.combine import covariance_root
+from skmrt.exceptions import MissingDataWarning
 from skmrt.inference.curve import LinearShape
 from skmrt.inference.intervals import Imputations, Inference
+from skmrt.results.information import Information
 from skmrt.results.reporting import Reporting, final_estimator
 from skmrt.results.result import Result
 
@@ -53,6 +57,43 @@ def _difference(first: Any, other: Any) -> str | None:
     return None
 
 
+def _mean_information(results: Sequence[Result]) -> Information | None:
+    """Average what a summary needs, on the first fit's columns."""
+    matrices, supports = [], []
+    for result in results:
+        if result.information is None:
+            return None
+        order = [result.inference.names.index(name) for name in results[0].inference.names]
+        own = np.array([result.information.H, *result.information.M])
+        matrices.append(own[:, order][:, :, order])
+        supports.append(result.information.support)
+    H, *M = np.mean(matrices, axis=0)
+    return Information(H, M, {name: min(s.get(name, 0) for s in supports) for name in supports[0]})
+
+
+def _warn_of_other_rows(results: Sequence[Result]) -> None:
+    """Warn where a fit is to incomplete data, which is no imputation."""
+    observed = [
+        tuple(row["rows"] - row.get("no outcome", 0) for row in result.description.counts)
+        for result in results
+    ]
+    rows = [
+        dict(zip(result.target.participants, result.target.sums[:, 0], strict=True))
+        for result in results
+    ]
+    fullest = max(range(len(results)), key=lambda j: sum(observed[j]))
+    odd = [
+        j for j, own in enumerate(rows) if (own, observed[j]) != (rows[fullest], observed[fullest])
+    ]
+    if odd:
+        warn(
+            f"The fits use different rows: fit {odd[0]} has {sum(observed[odd[0]]):,} with an "
+            f"outcome, and fit {fullest} has {sum(observed[fullest]):,}. Every imputation fills "
+            "in the same rows, so if one fit is to the incomplete data, leave it out.",
+            MissingDataWarning,
+        )
+
+
 def _pool(results: Sequence[Result]) -> Result:
     pooled, inference = copy.copy(results[0]), _rubin([result.inference for result in results])
     pooled.inference = inference = replace(inference, root=covariance_root(inference.root))
@@ -61,7 +102,7 @@ def _pool(results: Sequence[Result]) -> Result:
         root=inference.root, df=inference.df, bias=inference.bias,
         imputations=inference.imputations,
     )  # fmt: skip
-    pooled.components, pooled.studies, pooled.information = {}, {}, None
+    pooled.components, pooled.studies, pooled.information = {}, {}, _mean_information(results)
     controls = [r.controls for r in results if isinstance(r.controls, Inference)]
     if len(controls) == len(results) and len({fit.names for fit in controls}) == 1:
         pooled.controls = _rubin(controls)
@@ -87,15 +128,25 @@ class PooledImputations(Reporting):
         As for `WCLS`.
     df_ : float
         The least of the coefficients' degrees of freedom. Each interval uses its own.
+    missing_information_ : ndarray
+        Each coefficient's fraction of missing information, which its tables show too.
     """
 
     def __init__(self, models: Sequence[Any]) -> None:
-        self._result = _pool([model._fitted() for model in models])
+        results = [model._fitted() for model in models]
+        with logged_warnings() as log:
+            _warn_of_other_rows(results)
+        self._result = _pool(results)
         self._columns_in = models[0]._columns_in
-        self.warnings_ = list(dict.fromkeys(w for model in models for w in model.warnings_))
+        self.warnings_ = list(dict.fromkeys([*(w for m in models for w in m.warnings_), *log]))
         vars(self).update(self._result.attributes())
         if hasattr(models[0], "feature_names_in_"):
             self.feature_names_in_ = models[0].feature_names_in_
+
+    @property
+    def missing_information_(self) -> Array:
+        """The fraction of missing information of each coefficient."""
+        return self._result.inference.table(0.05)["missing_information"].to_numpy()
 
     def __repr__(self) -> str:
         return f"PooledImputations(coef_={self.coef_!r}, stderr_={self.stderr_!r})"

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from skmrt._frames import HoldsFrames
 from skmrt._typing import Array
 from skmrt._wrappers import unwrap
 from skmrt.inference.printout import Printout
@@ -13,7 +14,7 @@ from skmrt.inputs.table import Table
 from skmrt.results.result import Result
 
 
-class Reporting:
+class Reporting(HoldsFrames):
     """Predictions, intervals, tests and the summary, all read off `_result`."""
 
     _result: Result
@@ -117,7 +118,8 @@ class Reporting:
         Returns
         -------
         pandas.DataFrame
-            One row per combination, with the columns of ``summary().table``.
+            One row per combination, with the columns of ``summary().table``. A row with a
+            constant, as in ``"Intercept = -0.1"``, has no relative risk.
         """
         return self._fitted().inference.contrast(L, alpha, alternative)
 

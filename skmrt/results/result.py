@@ -145,6 +145,11 @@ class Result:
         }
         shown = ["estimate", "stderr", "lower", "upper", "statistic", "pvalue"]
         shown += ["max_bias"] * ("max_bias" in table)
+        if "missing_information" in table:
+            fractions = table["missing_information"].items()
+            facts["Fraction of missing information"] = ", ".join(
+                f"{v:.2f} for {t}" for t, v in fractions
+            )
         tables = {
             "Data": pd.DataFrame(about.counts, dtype=object)
             .set_index("study")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmrt._frames import HoldsFrames
 from skmrt._messages import listing
 from skmrt._storage import stored
 from skmrt._typing import Array
@@ -25,7 +26,7 @@ def names_by_arm(arms: Sequence[Any], columns: Sequence[str]) -> tuple[str, ...]
 
 @stored("Target")
 @dataclass(frozen=True, eq=False)
-class Target:
+class Target(HoldsFrames):
     """Estimates can be combined only where these agree."""
 
     outcome: str | None

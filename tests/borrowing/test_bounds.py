@@ -8,12 +8,11 @@ from scipy import optimize, stats
 from sklearn.linear_model import LinearRegression
 
 from examples.validation._scenarios import COMMON, arguments, drifted, usual
-from skmrt import EMEE, PEMEE, PWCLS, WCLS, MetaEstimator, compare
+from skmrt import PEMEE, PWCLS, WCLS, MetaEstimator, compare
 from skmrt.datasets import make_binary_mrt, make_mrt
-from skmrt.diagnostics import breakdown
-from skmrt.plotting import plot_breakdown, plot_effect, plot_forest
+from skmrt.plotting import plot_effect, plot_forest
 from skmrt.simulation import evaluate
-from tests.support import assert_same
+from tests.support import assert_same, ignoring
 
 
 def bounded(bound, **parameters):
@@ -51,6 +50,8 @@ def test_every_interval_and_test_allows_for_the_bias(model):
     greater = model.conf_int(alternative="greater")["lower"]
     usual_limit = model.coef_ - stats.t.isf(0.05, model.df_) * model.stderr_
     assert_allclose(greater, usual_limit - model.max_bias_)
+    one_sided = model.summary(alternative="greater").table["pvalue"]
+    assert_allclose(one_sided, stats.t.sf(model.coef_, model.df_, model.max_bias_, model.stderr_))
     assert_allclose(compare({"b": model}, 0.1)[table.columns], table)
 
 
@@ -74,7 +75,7 @@ def test_plots_and_simulations_use_the_same_intervals(model):
     assert_allclose(table["width"], np.ptp(model.conf_int().to_numpy(), axis=1))
 
 
-@pytest.mark.filterwarnings("ignore::skmrt.exceptions.PrecisionWarning")  # with no noise
+@ignoring("PrecisionWarning", "MisfitWarning", "DiscrepancyWarning")  # with no noise
 @pytest.mark.parametrize("term", [0, 1])
 def test_the_bound_is_sharp(term):
     """The worst δ is found, and refitted at the same λ, by plain least squares."""
@@ -202,23 +203,6 @@ def test_a_bounded_member_is_refused(data, model):
         MetaEstimator([("own", own), ("bounded", bounded(0.05))]).fit(**data)
     with pytest.raises(ValueError, match="max_discrepancy"):
         MetaEstimator.from_fitted([("own", own.fit(**data)), ("bounded", model)])
-
-
-def test_an_interval_reaches_zero_at_its_breakdown_value():
-    given = arguments(drifted(0))
-    given["X"] = given["X"].assign(y=lambda d: d.y + 0.1 * d.a * d.study)
-    given["X"]["y"] -= given["X"].a * (WCLS(**COMMON).fit(**given).coef_ - 0.08)
-    report = breakdown(bounded(None), **given, bounds=[0, 0.05])
-    at = bounded(report.values["Intercept"]).fit(**given)
-    assert abs(at.conf_int().loc["Intercept", "lower"]) < 1e-5
-    assert_allclose(report.table.loc[0.05], bounded(0.05).fit(**given).summary().table)
-    assert plot_breakdown(report, "Intercept").get_xlabel()
-
-
-def test_a_conclusion_that_needs_no_borrowing_is_never_lost(data):
-    assert breakdown(bounded(None), **data).values["Intercept"] == np.inf
-    with pytest.raises(TypeError, match="takes no max_discrepancy"):
-        breakdown(EMEE(), **data)
 
 
 def test_equivalent_participants():

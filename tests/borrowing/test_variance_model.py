@@ -11,7 +11,7 @@ from sklearn.tree import DecisionTreeRegressor
 from examples.validation._scenarios import COMMON, arguments, curved_and_noisy, unlike
 from skmrt import AWCLS, DRWCLS, PETWCLS, PWCLS, WCLS
 from skmrt.datasets import make_mrt
-from skmrt.exceptions import WeightingWarning
+from skmrt.exceptions import MisfitWarning, WeightingWarning
 from skmrt.model_selection import ParticipantKFold
 from tests.support import TILT, assert_recovers, assert_same, make, rough_tilt
 
@@ -96,7 +96,7 @@ def test_residuals_of_zero():
 
 def test_a_wrong_model_of_the_effect_is_warned_of():
     given = arguments(curved_and_noisy(0, n=400))
-    with pytest.warns(WeightingWarning):
+    with pytest.warns(WeightingWarning), pytest.warns(MisfitWarning):
         model = PWCLS("1", "x", **COMMON, variance_model="auto").fit(**given)
     assert model.weighting_test_.pvalue < 0.01
     assert_recovers(model.set_params(shared_moderators="x + I(x**2)").fit(**given), 0.3)
@@ -125,3 +125,14 @@ def test_a_search_chooses_the_variance_model(data):
     none, constant, _, auto, stump, tree = search.cv_results_["mean_test_score"]
     assert abs(none - constant) < 0.1 < auto - constant
     assert stump < tree
+
+
+def test_rows_with_no_outcome_do_not_count_in_the_variance():
+    """At home, most outcomes are hidden. The noise there is no smaller for that."""
+    given = arguments(unlike(0, n=200))
+    df = given["X"]
+    hidden = np.random.default_rng(0).random(len(df)) < 0.7 * df.home
+    given["X"] = df.assign(y=(df.y + 4 * df.home * df.x).mask(hidden))
+    model = PWCLS("1", "home", controls="w", internal=0, missing="weight", variance_model="home")
+    expected = np.log(np.sqrt((1.34 + 2 * 4 * 0.3 + 16) / 1.34))
+    assert_allclose(model.fit(**given).variance_model_["home"], expected, atol=0.06)

@@ -3,16 +3,19 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from sklearn.frozen import FrozenEstimator
+from sklearn.naive_bayes import GaussianNB
 
 from skmrt import EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS, MetaEstimator
 from skmrt.datasets import make_binary_mrt, make_mrt
 from skmrt.diagnostics import overlap, residuals, sensitivity, shared_effects_test
+from skmrt.plotting import plot_residuals
 from tests.support import (
     COLUMNS,
     TILT,
     arm_columns,
     columns_for,
     fit,
+    ignoring,
     make,
     polynomial,
     rough_tilt,
@@ -103,6 +106,7 @@ def test_overlap_with_categories_or_nothing_to_balance(df, shared, n_terms):
 
 @pytest.mark.parametrize("method", [PWCLS, PETWCLS, PEMEE])
 @rough_tilt
+@ignoring("DiscrepancyWarning")
 def test_sensitivity_refits_on_shifted_outcomes(method):
     data = make_binary_mrt(100, 200, random_state=0)
     report, treated = (
@@ -152,3 +156,22 @@ def test_residuals_show_what_the_s_model_lacks():
         0
     ] == pytest.approx(-3, abs=0.05)
     assert found["residual"].mean() == pytest.approx(0, abs=1e-9)
+
+
+def test_sensitivity_with_a_classifier_of_the_outcome():
+    data = make_binary_mrt(random_state=0).arguments
+    tables = [
+        sensitivity(make(PEMEE, outcome_model=m), **data, shifts=[0.2]).table["estimate"]
+        for m in (GaussianNB(), None)
+    ]
+    assert_allclose(*(table[0.2] - table[0.0] for table in tables), atol=0.01)
+
+
+def test_the_plot_of_residuals_counts_a_weight_as_repeats(df):
+    repeats = 1 + 4 * (df["x2"] > 0)
+    longer = df.loc[df.index.repeat(repeats)]
+    drawn = [
+        plot_residuals(residuals(make(PWCLS), X, **COLUMNS, sample_weight=w), X, "place")
+        for X, w in ((df, repeats), (longer, None))
+    ]
+    assert_allclose(*(ax.collections[0].get_segments() for ax in drawn))

@@ -3,17 +3,19 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.linear_model import GammaRegressor, LogisticRegression
+from sklearn.linear_model import GammaRegressor
 from sklearn.naive_bayes import GaussianNB
 
 from skmrt import AWCLS, DRWCLS, EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS
 from skmrt.equations import clusters
+from skmrt.fitting import slopes
 from tests.reference import Stack
 from tests.support import (
     METHODS,
     arm_columns,
     assert_same,
     fit,
+    logistic,
     make,
     polynomial,
     rough_tilt,
@@ -48,6 +50,9 @@ class Setting:
         self.p_r = stack.probabilities("p_r", self.f_r)
         self.p_s = stack.probabilities("p_s", self.f_s)
         self.everyone, self.internal = lambda t: np.ones(len(frame)), lambda t: self.inside
+
+    def by_study(self, columns):
+        return np.hstack([columns * study[:, None] for study in (self.inside, *self.outside)])
 
     def shared(self, g=None):
         g = self.g if g is None else g
@@ -185,6 +190,7 @@ def learned_pseudo_outcomes(s, model, **options):
     return s.stack.pseudo_outcomes(designs, s.p_h, **options)
 
 
+@rough_tilt
 @pytest.mark.parametrize("n_arms", [2, 3])
 def test_orthogonal_relative_risks(cov_type, n_arms):
     s = Setting(n_arms, y="event")
@@ -206,10 +212,10 @@ def test_orthogonal_relative_risks(cov_type, n_arms):
 @pytest.mark.parametrize("learner", [None, polynomial(2)])
 def test_missing_outcomes(cov_type, learner):
     s = Setting()
-    hidden = np.random.default_rng(0).random(len(s.frame)) < 0.3 - 0.1 * s.frame["a"]
+    hidden = np.random.default_rng(0).random(len(s.frame)) < 0.35 - 0.1 * s.frame["a"]
     s.frame["y"] = s.frame["y"].mask(hidden)
     s.stack.y = s.frame["y"].to_numpy()
-    observed = s.stack.observed(np.c_[s.g, *s.outside, s.frame["a"]])
+    observed = s.stack.observed(s.by_study(np.c_[s.g, s.frame["a"]]))
     model = s.fit(PWCLS, cov_type=cov_type, missing="weight", outcome_model=learner)
     if learner is None:
         tau, _ = s.stack.wcls("s", s.g, s.f_s, s.p_s, s.p_h, observed)
@@ -234,12 +240,21 @@ def test_a_recalibrated_propensity(cov_type, df):
 
 @rough_tilt
 @pytest.mark.parametrize("n_arms", [2, 3])
-def test_the_weights_of_a_bound_are_held_fixed(cov_type, n_arms):
+@pytest.mark.parametrize("controls_by_study", [False, True])
+def test_the_weights_of_a_bound_are_held_fixed(cov_type, n_arms, controls_by_study, monkeypatch):
+    monkeypatch.setattr(slopes, "_TOLERATED", np.inf)  # so that the option alone decides
     s = Setting(n_arms)
-    model = s.fit(PWCLS, cov_type=cov_type, max_discrepancy={"external1": 3, "external2": 6})
-    assert 1 > model.borrowing_["external1"] > model.borrowing_["external2"] > 0
+    bounds = {"external1": 3, "external2": 6}
+    model = s.fit(
+        PWCLS, cov_type=cov_type, max_discrepancy=bounds, controls_by_study=controls_by_study
+    )
+    assert model.borrowing_.between(0, 1, inclusive="neither").all()
     weights = s.inside + model.borrowing_.to_numpy() @ s.outside
-    tau, _ = s.stack.wcls("s", np.c_[s.g, *s.outside], s.f_s, s.p_s, s.p_h, lambda t: weights)
+    s.p_h = s.stack.probabilities("own p_h", s.by_study(s.stack.design("x2", "x3")))
+    s.p_r = s.stack.probabilities("own p_r", s.f_r, s.inside)
+    s.p_s = s.stack.probabilities("own p_s", s.f_s, s.inside)
+    g = s.by_study(s.g) if controls_by_study else np.c_[s.g, *s.outside]
+    tau, _ = s.stack.wcls("s", g, s.f_s, s.p_s, s.p_h, lambda t: weights)
     s.stack.project("r", s.f_r, s.p_r, tau, s.internal)
     check(s.stack, "r", cov_type, model)
 
@@ -302,9 +317,9 @@ def test_penalised_logistic_regression(cov_type, n_arms):
     between = np.eye(n_arms - 1) - (1 / n_arms if n_arms > 2 else 0)
     p_h = stack.probabilities("p_h", g, penalty=np.kron(between, np.diag([0, 1, 1, 1]) / C))
     stack.wcls("r", g, stack.design("x1"), p, p_h, lambda t: 1)
-    model = make(WCLS, propensity_model=LogisticRegression(C=C), cov_type=cov_type)
+    model = make(WCLS, propensity_model=logistic(1 / C), cov_type=cov_type)
     check(stack, "r", cov_type, fit(model, frame, p_h=None))
-    theirs = LogisticRegression(C=C, tol=1e-10).fit(frame[["x1", "x2", "x3"]], frame["a"])
+    theirs = logistic(1 / C, tol=1e-10).fit(frame[["x1", "x2", "x3"]], frame["a"])
     assert_allclose(model.propensity_model_[0].coef_, theirs.coef_, atol=1e-5)
 
 

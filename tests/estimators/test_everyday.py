@@ -1,5 +1,6 @@
 """Weights, missing outcomes, tests by term, one-sided tests, offsets and sites."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -7,20 +8,22 @@ import pytest
 import sklearn
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn import clone
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeClassifier
 
-from examples.validation._scenarios import COMMON, missing_outcomes
-from skmrt import EMEE, PEMEE, PWCLS, WCLS, MetaEstimator
-from skmrt.exceptions import BoundedProbabilityWarning
+from examples.validation._scenarios import COMMON, arguments, missing_outcomes
+from skmrt import EMEE, PEMEE, PWCLS, WCLS, ExternalEffect, MetaEstimator
+from skmrt.exceptions import BoundedProbabilityWarning, MissingDataWarning
 from skmrt.simulation import evaluate
 from tests.support import (
     ADDITIVE,
     COLUMNS,
     METHODS,
+    STEPS,
     arm_columns,
     assert_same,
     fit,
@@ -167,3 +170,51 @@ def test_an_offset_is_a_rate_weighted_by_its_exposure(df):
 def test_learned_controls_have_no_table(df):
     with pytest.raises(ValueError, match="no table of controls"):
         fit(make(WCLS, outcome_model=LinearRegression()), df).control_table()
+
+
+def test_a_dropped_row_needs_no_weight(heartsteps):
+    y = np.log(heartsteps["steps30"] + 0.5)
+    model = WCLS(controls="log_steps30pre", p_r=0.6, missing="drop")
+    weight = (1 + heartsteps["slot"]).where(y.notna())
+    model.fit(heartsteps, **STEPS | {"y": y.to_numpy()}, sample_weight=weight)
+    assert_allclose([model.coef_, model.stderr_], [[0.1503], [0.0777]], atol=5e-5)
+    with pytest.raises(ValueError, match="every row in use a weight"):
+        model.fit(heartsteps, **STEPS, sample_weight=weight)
+
+
+@pytest.mark.parametrize(("moderators", "controls"), [("1", "place + home"), ("x1", "ns(x1, 3)")])
+def test_a_collinear_control_blanks_its_own_row_alone(df, moderators, controls):
+    model = fit(WCLS(moderators, controls=controls), df.assign(home=df["place"] == "home"))
+    assert model.control_table()["stderr"].isna().sum() == 1
+
+
+def test_a_margin_shows_no_relative_risk(df):
+    model = fit(EMEE, df)
+    table = model.contrast(["Intercept = -0.105", "Intercept = x1"]).filter(like="relative_risk")
+    assert table.iloc[0].isna().all()
+    assert_allclose(table.iloc[1, 0], np.exp(model.coef_[0] - model.coef_[1]))
+
+
+def test_a_search_over_missing_prefers_weights_only_where_they_explain_something():
+    data = missing_outcomes(0)
+    given, complete = arguments(data), data["X"]["y"].fillna(0)
+    at_random = complete.mask(np.random.default_rng(0).random(len(complete)) < 0.3)
+
+    def gain(X):
+        train, test = (given | {"X": X[X.id % 2 == half]} for half in (0, 1))
+        with warnings.catch_warnings(action="ignore", category=MissingDataWarning):
+            fits = [
+                WCLS(controls="w", internal=0, missing=m).fit(**train) for m in ("drop", "weight")
+            ]
+        return fits[1].score(**test) - fits[0].score(**test)
+
+    assert gain(data["X"]) > 0.03
+    assert abs(gain(data["X"].assign(y=at_random))) < 0.01
+
+
+def test_with_a_summary_weights_count_relative_to_their_mean(df):
+    pilot = ExternalEffect.from_estimator(
+        fit(make(WCLS, moderators="x1 + x2"), small_trial(seed=5)), "p"
+    )
+    model, weight = make(PWCLS, external_effects=pilot), 1 + df.index % 3
+    assert_same(*(fit(clone(model), df, sample_weight=k * weight) for k in (1, 7)))

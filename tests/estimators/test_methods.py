@@ -10,7 +10,12 @@ from numpy.testing import assert_allclose
 
 from skmrt import AWCLS, DRWCLS, ETWCLS, PETWCLS, PWCLS, WCLS, MetaEstimator
 from skmrt.datasets import make_mrt
-from skmrt.exceptions import ConstantProbabilityWarning, TiltBiasWarning
+from skmrt.exceptions import (
+    ConstantProbabilityWarning,
+    DiscrepancyWarning,
+    MisfitWarning,
+    TiltBiasWarning,
+)
 from tests.support import (
     ADDITIVE,
     METHODS,
@@ -114,7 +119,9 @@ class TestDoubleRobustness:
     def test_only_the_s_model_is_wrong(self, frame):
         dr = fit(make(DRWCLS, shared_moderators=self.wrong, density_ratio_model=self.right), frame)
         assert max(z_scores(m, self.truth).max() for m in (dr, dr.components_["external"])) < 3
-        assert z_scores(fit(make(PWCLS, shared_moderators=self.wrong), frame), self.truth)[0] > 6
+        with pytest.warns(MisfitWarning), pytest.warns(DiscrepancyWarning):
+            projected = fit(make(PWCLS, shared_moderators=self.wrong), frame)
+        assert z_scores(projected, self.truth)[0] > 6
 
 
 @pytest.mark.parametrize("method", ADDITIVE)
@@ -145,9 +152,8 @@ def test_an_observational_study_beside_a_randomized_one(method):
     model = fit(make(method, shared_moderators="x1", controls="x1", propensity_model="x3"), frame)
     assert z_scores(model, data.coef).max() < 3.5
     assert "estimated in study 0 by logistic regression on x3" in str(model.summary())
-    confounded = fit(
-        make(method, shared_moderators="x1", controls="x1", propensity_model="1"), frame
-    )
+    with pytest.warns(DiscrepancyWarning):
+        confounded = fit(model.set_params(propensity_model="1"), frame)
     assert z_scores(confounded, data.coef)[0] > 6
 
 
@@ -175,7 +181,8 @@ def test_a_fitted_estimator_keeps_participants_not_rows(method):
         model = make(method, moderators="center(x1)")
         if "outcome_model" in model.get_params():
             model.set_params(outcome_model=polynomial(1))
-        return len(pickle.dumps(fit(model, frame.assign(event=frame["y"] > 4))))
+        fit(model, frame.assign(event=frame["y"] > 4))
+        return len(pickle.dumps(model)) - len(pickle.dumps(model.warnings_))
 
     assert size(600) < 1.02 * size(30)
 

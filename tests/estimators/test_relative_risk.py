@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.linear_model import LogisticRegression
 
 from skmrt import EMEE, PEMEE
 from skmrt.datasets import make_binary_mrt
 from skmrt.equations import solve
 from skmrt.exceptions import EstimationError
-from tests.support import assert_same, fit, make
+from tests.support import assert_same, fit, logistic, make
 
 pytestmark = pytest.mark.parametrize("method", [EMEE, PEMEE])
 
@@ -39,7 +38,7 @@ def test_summary_shows_relative_risks(method, df):
 
 
 def test_a_logistic_learner_is_stacked(method, df):
-    learned = fit(make(method, propensity_model=LogisticRegression(C=1e300)), df, p_h=None)
+    learned = fit(make(method, propensity_model=logistic()), df, p_h=None)
     assert_same(learned, fit(make(method, propensity_model="x1 + x2 + x3"), df, p_h=None))
 
 

@@ -14,10 +14,9 @@ from examples.validation._scenarios import COMMON, arguments, drifted
 from skmrt import EMEE, PEMEE, PWCLS, WCLS, ExternalEffect, MetaEstimator, diagnostics, plotting
 from skmrt.datasets import make_binary_mrt, make_mrt
 from skmrt.exceptions import CorrelationWarning, DisclosureWarning
-from tests.support import arm_columns, assert_same, without_study
+from tests.support import STEPS, arm_columns, assert_same, without_study
 
 SIZE = {"name": "pilot", "n_participants": 120, "n_rows": 7200}
-STEPS = {"y": "log_steps30", "A": "send", "groups": "user", "p_h": 0.6, "availability": "available"}
 
 
 def summarise(given, moderators="x + home", name="pilot"):
@@ -99,14 +98,17 @@ def test_both_scales_and_several_arms(own, method, make_data, n_arms):
         model.set_params(external_effects=file).fit(df[df.study == 1], **given), rows, 0.3, 0.1
     )
     size = {"name": "pilot", "n_participants": 300, "n_rows": file.n_rows}
-    for effect in (
-        file,
-        ExternalEffect.from_table(file.coef, cov=file.cov, scale=file.scale, **size),
-    ):
+    table = ExternalEffect.from_table(file.coef, cov=file.cov, scale=file.scale, **size)
+    shares, widths = [], []
+    for effect in (file, table):
         model.set_params(external_effects=effect, max_discrepancy=0.05)
         report = diagnostics.sensitivity(model, df[df.study == 1], **given, shifts=[0, 0.05])
         moved = report.table.loc[0.05, "estimate"] - report.table.loc[0, "estimate"]
-        assert 0.5 < (moved.abs() / model.fit(df[df.study == 1], **given).max_bias_).max() < 1
+        shares.append((moved.abs() / model.fit(df[df.study == 1], **given).max_bias_).max())
+        widths.append(np.ptp(model.conf_int().to_numpy(), axis=1))
+    assert 0.5 < shares[0] < 1
+    assert shares[1] < 1  # a table's worst bias errs on the large side, at a small cost
+    assert_allclose(*widths, rtol=0.1)
 
 
 def test_the_internal_correlation_is_assumed_unless_the_errors_contradict_it(ours):

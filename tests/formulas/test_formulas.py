@@ -10,9 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from skmrt import PWCLS, WCLS
-from tests.support import assert_same, fit, small_trial
-
-STEPS = {"y": "log_steps30", "A": "send", "groups": "user", "p_h": 0.6, "availability": "available"}
+from tests.support import STEPS, assert_same, fit, small_trial
 
 
 def on_steps(df, moderators):

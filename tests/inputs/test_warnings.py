@@ -88,3 +88,12 @@ def test_extrapolating_a_spline(df):
     model = fit(make(WCLS, moderators="bs(x1, df=3)"), df)
     with pytest.warns(exceptions.ExtrapolationWarning, match="'x1' is outside the fitted range"):
         assert np.isfinite(model.predict({"x1": [50.0]})).all()
+
+
+def test_a_contradiction_in_slope_shows_where_the_figures_differ():
+    frame = small_trial(200, 0)
+    p = np.where(frame["x1"] > 0, 0.7, 0.3)
+    frame["a"] = np.random.default_rng(0).binomial(1, 1 - p)
+    message = r"above its mean, p_h averages 0\.700 for an arm that 0\.[23]"
+    with pytest.warns(exceptions.ProbabilityWarning, match=message):
+        fit(WCLS, frame, p_h=p)

@@ -31,6 +31,7 @@ from tests.support import (
     arm_columns,
     assert_same,
     fit,
+    logistic,
     make,
     polynomial,
     rough_tilt,
@@ -116,9 +117,9 @@ def test_a_search_as_a_learner_gets_the_participants(df, routing, in_pipeline):
 @pytest.mark.parametrize("n_arms", [2, 3])
 def test_a_logistic_pipeline_equals_its_formula(n_arms):
     frame = small_trial(n_arms=n_arms)
-    tilt = make_pipeline(PolynomialFeatures(2), StandardScaler(), LogisticRegression(C=1e300))
+    tilt = make_pipeline(PolynomialFeatures(2), StandardScaler(), logistic())
     keep = make_column_transformer(("drop", ["x1"]), remainder=StandardScaler())
-    propensity = make_pipeline(keep, LogisticRegression(C=1e300))
+    propensity = make_pipeline(keep, logistic())
     learned = make(PETWCLS, density_ratio_model=tilt, propensity_model=propensity)
     formulas = make(
         PETWCLS, density_ratio_model="x1*x2 + I(x1**2) + I(x2**2)", propensity_model="x2 + x3"
@@ -154,7 +155,7 @@ def test_extreme_odds_are_bounded_and_counted(df):
 @pytest.mark.filterwarnings("ignore::skmrt.exceptions.BalanceWarning")
 def test_extreme_probabilities_are_bounded_and_counted(df):
     df["a"] = np.random.default_rng(0).binomial(1, 1 / (1 + np.exp(-4 * df["x1"])))
-    p = LogisticRegression(C=1e300, tol=1e-10).fit(df[["x1"]], df["a"]).predict_proba(df[["x1"]])
+    p = logistic(tol=1e-10).fit(df[["x1"]], df["a"]).predict_proba(df[["x1"]])
     rows = (p.min(axis=1) < 0.01).sum()
     with pytest.warns(BoundedProbabilityWarning, match=f"propensity_model.* on {rows} rows"):
         model = fit(make(WCLS, propensity_model="x1"), df, p_h=None, study=None)

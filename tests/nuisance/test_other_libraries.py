@@ -1,5 +1,6 @@
 """Learners and splitters with habits of their own."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -7,17 +8,19 @@ import pytest
 import sklearn
 from lightgbm import LGBMClassifier, LGBMRegressor
 from numpy.testing import assert_allclose
-from sklearn.compose import make_column_transformer
-from sklearn.ensemble import StackingClassifier, StackingRegressor
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
+from sklearn.ensemble import StackingClassifier, StackingRegressor, VotingRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LinearRegression, LogisticRegression, RidgeCV
 from sklearn.model_selection import BaseCrossValidator, GridSearchCV, GroupKFold, cross_validate
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from xgboost import XGBClassifier, XGBRegressor
 
 from skmrt import PWCLS
+from skmrt.exceptions import FrozenLearnerWarning
 from skmrt.model_selection import ParticipantKFold
-from tests.support import COLUMNS, assert_same, fit, make
+from tests.support import COLUMNS, assert_same, fit, logistic, make, polynomial
 
 SMALL = {"n_estimators": 3, "max_depth": 2, "n_jobs": 1}
 
@@ -94,7 +97,7 @@ def test_a_logistic_model_leaves_the_warning_filters_alone(df, monkeypatch):
         return original(self, *arguments, **options)
 
     monkeypatch.setattr(LogisticRegression, "fit", spy)
-    fit(make(PWCLS, propensity_model=LogisticRegression(C=np.inf)), df, p_h=None)
+    fit(make(PWCLS, propensity_model=logistic()), df, p_h=None)
     assert seen == [warnings.filters]
 
 
@@ -113,3 +116,59 @@ def test_our_splitter_holds_out_participants_and_balances_studies(df):
             make(PWCLS), df[["x1", "x2", "x3"]], df["y"], cv=ParticipantKFold(4), params=routed
         )
     assert np.isfinite(found["test_score"]).all()
+
+
+def picking_work():
+    picker = make_column_transformer(("passthrough", ["place[T.work]"]))
+    return make_pipeline(picker, LinearRegression())
+
+
+@pytest.mark.parametrize("strict", [LGBMRegressor(**SMALL, verbose=-1), XGBRegressor(**SMALL)])
+@pytest.mark.parametrize("place", ["grid", "grid after a picker", "ensemble", "tuned ensemble"])
+def test_a_strict_library_gets_plain_names_wherever_it_stands(df, strict, place):
+    ensemble = VotingRegressor([("picks", picking_work()), ("strict", strict)])
+    learner = {
+        "grid": GridSearchCV(Pipeline([("m", RidgeCV())]), {"m": [strict]}, cv=2, error_score="raise"),
+        "grid after a picker": GridSearchCV(
+            picking_work().set_output(transform="pandas"), {"linearregression": [strict]}, cv=2,
+            error_score="raise",
+        ),
+        "ensemble": ensemble,
+        "tuned ensemble": GridSearchCV(ensemble, {"strict__max_depth": [1]}, cv=2, error_score="raise"),
+    }[place]  # fmt: skip
+    plain = make(PWCLS, controls="x3 + place", cv=2)
+    learned = fit(sklearn.clone(plain).set_params(outcome_model=learner), df)
+    assert (np.abs(learned.coef_ - fit(plain, df).coef_) < plain.stderr_).all()
+    assert np.isfinite(pickle.loads(pickle.dumps(learned)).score(df, "y"))
+
+
+def test_a_transformed_target_gets_the_weights(df):
+    weight = 1 + df.index % 3
+    wrapped = TransformedTargetRegressor(polynomial(2), transformer=StandardScaler())
+    assert_same(*(
+        fit(make(PWCLS, outcome_model=m), df, sample_weight=weight) for m in (wrapped, polynomial(2))
+    ), rtol=1e-6)  # fmt: skip
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("outer", [2, GroupKFold(2)], ids=["count", "by groups"])
+@pytest.mark.parametrize("in_grid", [False, True])
+def test_a_search_over_stacking_gets_the_participants(df, weighted, outer, in_grid):
+    stacking = StackingRegressor([("linear", LinearRegression())], cv=GroupKFold(2))
+    searched = (Pipeline([("m", RidgeCV())]), {"m": [stacking]})
+    search = GridSearchCV(
+        *(searched if in_grid else (stacking, {"passthrough": [False]})),
+        cv=outer,
+        error_score="raise",
+    )
+    weight = 1 + df.index % 2 if weighted else None
+    model = fit(make(PWCLS, outcome_model=search, cv=3), df, sample_weight=weight)
+    assert_allclose(model.stderr_, fit(PWCLS, df, sample_weight=weight).stderr_, rtol=0.2)
+
+
+def test_a_frozen_learner_is_not_called_cross_fitted(df):
+    frozen = FrozenEstimator(LinearRegression().fit(df[["x1", "x2", "x3"]], df["y"]))
+    for learner in (frozen, make_pipeline(frozen)):
+        with pytest.warns(FrozenLearnerWarning, match="trained on other people"):
+            model = fit(make(PWCLS, outcome_model=learner), df)
+        assert "cross-fitted" not in model.summary().facts["Outcome model"]

@@ -3,7 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from skmrt import EMEE, PWCLS, WCLS, pool_imputations
+from skmrt import EMEE, PWCLS, WCLS, ExternalEffect, pool_imputations
+from skmrt.exceptions import MissingDataWarning
 from tests.support import fit, make
 
 
@@ -49,3 +50,39 @@ def test_fits_of_different_targets_are_refused(df):
             pool_imputations([first, other])
     with pytest.raises(ValueError, match="two or more"):
         pool_imputations([first])
+
+
+def test_the_fraction_of_missing_information_is_rubins(df):
+    models = fits(df)
+    pooled = pool_imputations(models)
+    between = 1.25 * np.var([model.coef_ for model in models], axis=0, ddof=1)
+    r = between / np.mean([model.stderr_**2 for model in models], axis=0)
+    expected = (r + 2 / (pooled.summary().table["df"] + 3)) / (r + 1)
+    assert_allclose(pooled.missing_information_, expected)
+    assert f"{expected.iloc[0]:.2f} for Intercept" in str(pooled.summary())
+
+
+def test_a_pooled_band_keeps_the_worst_bias(df):
+    pooled = pool_imputations(fits(df, PWCLS, max_discrepancy=3))
+    band, contrast = pooled.predict_interval({"x1": [2.0]}), pooled.contrast([1, 2])
+    assert contrast["max_bias"].item() > 0.1 * contrast["stderr"].item()
+    assert_allclose(band, contrast[["estimate", "stderr", "lower", "upper", "max_bias"]])
+
+
+@pytest.mark.parametrize("missing", ["drop", "weight"])
+def test_the_incomplete_data_is_no_imputation(df, missing):
+    incomplete = fit(make(WCLS, missing=missing), df.assign(y=df["y"].mask(df.index % 9 == 0)))
+    with pytest.warns(MissingDataWarning, match="different rows: fit 4"):
+        assert pool_imputations([*fits(df), incomplete]).warnings_
+
+
+def test_pooled_imputations_make_a_summary(df):
+    pooled = pool_imputations(fits(df))
+    effect = ExternalEffect.from_estimator(pooled, "pilot")
+    assert_allclose(effect.coef, pooled.coef_)
+    assert_allclose(effect.cov, pooled.cov_)
+    assert_allclose(
+        effect._fields["H"], ExternalEffect.from_estimator(fits(df)[0], "a")._fields["H"]
+    )
+    with pytest.raises(TypeError, match="Fit WCLS or EMEE"):
+        ExternalEffect.from_estimator(pool_imputations(fits(df, PWCLS)), "pilot")

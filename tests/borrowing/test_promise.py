@@ -1,0 +1,172 @@
+"""Valid within the bound, and no wider than not borrowing.
+
+These are quick versions of examples/validation/calibration.py. Limits on a coverage are three
+Monte Carlo errors.
+"""
+
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from sklearn import clone
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.naive_bayes import GaussianNB
+
+from examples.validation import _scenarios as designs
+from examples.validation._scenarios import arguments
+from skmrt import EMEE, PEMEE, PWCLS, WCLS, ExternalEffect
+from skmrt.diagnostics import shared_effects_test
+from skmrt.exceptions import BalanceWarning, PrecisionWarning, SkmrtWarning
+from tests.support import ignoring, without_study
+
+COMMON = {"controls": "w", "internal": 0}
+SITES = {"y": "outcome", "A": "treatment", "study": "study", "groups": "participant"}
+
+
+def width(model):
+    return np.ptp(model.conf_int().to_numpy()[0])
+
+
+@pytest.mark.parametrize("route", ["rows", "file", "table"])
+@pytest.mark.parametrize(
+    "design",
+    [partial(designs.unlike, noise=3), partial(designs.unlike, p=0.05), designs.few_and_varied],
+    ids=["noisy", "rare arm", "few and varied"],
+)
+def test_a_study_whose_rows_tell_less_does_not_widen_the_interval(design, route):
+    ratios = []
+    for data in map(design, range(10)):
+        given, model = arguments(data), PWCLS("1", "home", **COMMON, max_discrepancy=0.03)
+        if route != "rows":
+            given, theirs = without_study(data, 1)
+            effect = ExternalEffect.from_estimator(WCLS("home", controls="w").fit(**theirs), "old")
+            if route == "table":
+                sizes = {"n_participants": effect.n_participants, "n_rows": effect.n_rows}
+                effect = ExternalEffect.from_table(effect.coef, cov=effect.cov, name="old", **sizes)
+            model.set_params(external_effects=effect)
+        ratios.append(width(model.fit(**given)) / width(WCLS(**COMMON).fit(**given)))
+    assert np.mean(ratios) < 0.95
+    assert max(ratios) < 1.02
+
+
+@ignoring("DiscrepancyWarning")
+def test_a_relative_risk_is_no_wider_either():
+    for data in map(designs.rare_outside, range(5)):
+        model = PEMEE("1", "home", **COMMON, max_discrepancy=0.05).fit(**arguments(data))
+        assert width(model) < width(EMEE(**COMMON).fit(**arguments(data)))
+
+
+def test_at_a_bound_of_zero_the_weight_is_the_ratio_of_the_dispersions():
+    given = arguments(designs.unlike(0, noise=3, n=400))
+    model = PWCLS("1", "home", **COMMON, max_discrepancy=0).fit(**given)
+    assert_allclose(model.borrowing_, 1.34 / 9.34, rtol=0.35)  # the inner 40 people limit this
+
+
+@ignoring("SkmrtWarning")
+@pytest.mark.parametrize(
+    ("model", "design", "L"),
+    [
+        (PWCLS("1", "1", **COMMON, missing="weight", max_discrepancy=0.3), designs.missing_unalike, [1]),
+        (PWCLS("1", "1", **COMMON, missing="weight"), designs.missing_unalike, [1]),
+        (PEMEE("home", "home", **COMMON, max_discrepancy=0.1), designs.risk_unalike, [1, 1]),
+        (
+            PWCLS("1", "1", controls="x", internal=0, propensity_model="w", max_discrepancy=0.1),
+            designs.confounded_unalike, [1],
+        ),
+    ],
+    ids=["missingness", "missingness, no bound", "baseline risk", "p_h"],
+)  # fmt: skip
+def test_studies_that_differ_in_a_nuisance_still_cover(model, design, L):
+    covers = []
+    for data in map(design, range(100)):
+        lower, upper = model.fit(**arguments(data)).contrast(L).iloc[0][["lower", "upper"]]
+        covers.append(lower <= np.dot(L, np.atleast_1d(data["coef"])) <= upper)
+    assert np.mean(covers) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 100)
+
+
+OPTIONS = st.fixed_dictionaries(
+    {
+        "propensity_model": st.sampled_from([None, "w", LogisticRegression(), GaussianNB()]),
+        "missingness_model": st.sampled_from([None, "x + w", LogisticRegression(), GaussianNB()]),
+        "outcome_model": st.sampled_from([None, LinearRegression()]),
+        "controls_by_study": st.booleans(),
+        "p_r": st.sampled_from([None, 0.4, "home"]),
+    }
+)
+
+
+@ignoring("SkmrtWarning")
+@settings(max_examples=40)
+@given(
+    OPTIONS,
+    st.sampled_from(["outcomes", "missingness", "covariates"]),
+    st.sampled_from(["difference", "weighted", "ratio"]),
+)
+def test_at_an_infinite_bound_nothing_external_reaches_the_estimate(options, changed, kind):
+    data = arguments(designs.drifted(0))
+    df, rng = data["X"].query("id < 30"), np.random.default_rng(0)
+    df = df.assign(
+        y=(1.0 * (df.y > 0.5) if kind == "ratio" else df.y).mask(rng.random(len(df)) < 0.2)
+    )
+    other, outside = df.copy(), df.study == 1
+    if changed == "outcomes":
+        other.loc[outside, "y"] = 1 - df.y if kind == "ratio" else 5 - 3 * df.y * df.a + 4 * df.w
+    elif changed == "missingness":
+        other.loc[outside & (df.w + df.a > 1), "y"] = np.nan
+    else:
+        other.loc[outside, ["x", "w"]] = np.column_stack([2 + df.w, df.x * 3 + df.a])[outside]
+    model = (PEMEE if kind == "ratio" else PWCLS)(
+        "home", "home + x", **COMMON, **options, missing="weight", max_discrepancy=np.inf
+    )
+    if kind == "weighted":
+        model.set_params(variance_model="auto")
+    p_h = None if options["propensity_model"] else "p"
+    first, second = (clone(model).fit(**data | {"X": X, "p_h": p_h}) for X in (df, other))
+    # A learner of the outcome trains on every study. It cannot bias, but it does add noise.
+    share = 1e-6 if options["outcome_model"] is None else 0.2
+    assert (np.abs(first.coef_ - second.coef_) < share * first.stderr_).all()
+
+
+def test_with_no_bound_balance_is_checked_in_each_study_on_the_formulas_columns():
+    model = PWCLS("1", "1", controls="x", internal=0, propensity_model="w")
+    with pytest.warns(Warning) as caught:
+        model.fit(**arguments(designs.confounded_unalike(0)))
+    assert any(w.category is BalanceWarning and "'w'" in str(w.message) for w in caught)
+
+
+def test_a_small_study_with_one_missing_outcome_fits():
+    given = arguments(designs.few_external(0, 3))
+    given["X"].loc[given["X"].index[[5, -1]], "y"] = np.nan
+    model = PWCLS("1", "home", controls="x + w + day", internal=0, max_discrepancy=0.1)
+    weighted, dropped = (
+        clone(model).set_params(missing=m).fit(**given) for m in ("weight", "drop")
+    )
+    assert_allclose(weighted.conf_int(), dropped.conf_int(), atol=0.02 * dropped.stderr_.item())
+
+
+@ignoring("DiscrepancyWarning")
+def test_an_outlying_site_is_warned_of_or_weighted_down(shared):
+    frame = pd.read_csv(shared / "ml3_stroop.csv")
+    sites = frame.groupby("study")["outcome"].std().sort_values().index[[0, -1]].tolist()
+    given = SITES | {"X": frame[frame["study"].isin(sites)], "p_h": 2 / 3}
+    model = PWCLS("1", "time", controls="time", internal=sites[0])
+    with pytest.warns(PrecisionWarning):
+        model.fit(**given)
+    own = WCLS(controls="time", internal=sites[0]).fit(**given)
+    assert width(model.set_params(max_discrepancy=20).fit(**given)) < 1.02 * width(own)
+
+
+@pytest.mark.parametrize("bound", [0.25, 0.5])
+def test_many_laboratories_whose_set_ups_never_vary_within_one(shared, bound):
+    given = SITES | {"X": pd.read_csv(shared / "manybabies1.csv"), "p_h": 0.5}
+    S = "age_months + method + nae"
+    common = {"controls": S, "internal": 14, "missing": "drop"}
+    with warnings.catch_warnings(action="ignore", category=SkmrtWarning):
+        model = PWCLS("1", S, **common, max_discrepancy=bound).fit(**given)
+        assert width(model) < width(WCLS(**common).fit(**given))
+        assert 0 < shared_effects_test(model, **given).pvalue < 1
