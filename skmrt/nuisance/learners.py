@@ -17,6 +17,7 @@ from skmrt._typing import Array
 from skmrt.nuisance.names import input_for, parts_of, rename_after_picking
 
 Predict = Callable[[Any, pd.DataFrame], Array]
+_GROUPS = "skmrt participant"
 
 
 def _is_search(learner: Any) -> bool:
@@ -84,18 +85,32 @@ def is_frozen(learner: Any) -> bool:
 
 @stored("ByGroups")
 class _ByGroups(BaseCrossValidator):
-    """Asks scikit-learn's routing for the groups, on behalf of any splitter."""
+    """Finds the groups of whichever rows it is given, on behalf of any splitter.
+
+    They come by scikit-learn's routing, or else in X's index: routing reaches neither the
+    splitter of a stacking estimator, nor one that a search's grid puts in.
+    """
 
     __metadata_request__split: ClassVar = {"groups": True}
 
     def __init__(self, splitter: Any) -> None:
         self.splitter = splitter
 
+    def _groups(self, X: Any, groups: Any) -> Any:
+        if groups is None and _GROUPS in getattr(getattr(X, "index", None), "names", ()):
+            return X.index.get_level_values(_GROUPS).to_numpy()
+        return groups
+
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Any:
+        if (groups := self._groups(X, groups)) is None:
+            raise ValueError(
+                f"The participants cannot reach {self.splitter!r}, since a step before it returns "
+                "an array. Call set_output(transform='pandas') on the pipeline."
+            )
         return self.splitter.split(X, y, groups)
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
-        return self.splitter.get_n_splits(X, y, groups)
+        return self.splitter.get_n_splits(X, y, self._groups(X, groups))
 
 
 def _request_weights(model: Any) -> None:
@@ -125,15 +140,19 @@ def fit_learner(
         for owner in owners
         if hasattr(owner.cv, "get_n_splits") and takes_groups(owner.cv)
     ]
-    # An inner splitter sees only the rows that an outer one leaves it, so it needs routing. That
-    # is kept for this case, since not every learner supports it.
+    # An inner splitter sees only the rows that an outer one leaves it, so its folds cannot be
+    # worked out here. Routing is kept for that case, since not every learner supports it.
     inner = {id(part) for owner in owners for part in parts_of(owner)[1:]}
-    routed = any(id(owner) in inner for owner, _ in splitters)
+    for owner, cv in splitters:
+        owner.cv = _ByGroups(cv) if id(owner) in inner else list(cv.split(X, y, groups))
+    routed = False
+    if any(id(owner) in inner for owner, _ in splitters):
+        X.index = pd.MultiIndex.from_arrays([X.index, groups], names=[None, _GROUPS])
+        with config_context(enable_metadata_routing=True):
+            routed = bool(model.get_metadata_routing().consumes("fit", ["groups"]))
     argument = None if weight is None else weight_argument(model)
     arguments = {("sample_weight" if routed else argument): weight} if argument else {}
     with config_context(enable_metadata_routing=routed):
-        for owner, cv in splitters:
-            owner.cv = _ByGroups(cv) if routed else list(cv.split(X, y, groups))
         if routed:
             arguments["groups"] = groups
             if argument:

@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn import clone
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LogisticRegression
 from sklearn.naive_bayes import GaussianNB
 
 from examples.validation import _scenarios as designs
@@ -71,7 +71,10 @@ def test_at_a_bound_of_zero_the_weight_is_the_ratio_of_the_dispersions():
 @pytest.mark.parametrize(
     ("model", "design", "L"),
     [
-        (PWCLS("1", "1", **COMMON, missing="weight", max_discrepancy=0.3), designs.missing_unalike, [1]),
+        (
+            PWCLS("1", "1", **COMMON, missing="weight", max_discrepancy=0.3),
+            designs.missing_unalike, [1],
+        ),
         (PWCLS("1", "1", **COMMON, missing="weight"), designs.missing_unalike, [1]),
         (PEMEE("home", "home", **COMMON, max_discrepancy=0.1), designs.risk_unalike, [1, 1]),
         (
@@ -89,11 +92,11 @@ def test_studies_that_differ_in_a_nuisance_still_cover(model, design, L):
     assert np.mean(covers) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 100)
 
 
+# A learner of the outcome is not among them: it trains on every study, since it cannot bias.
 OPTIONS = st.fixed_dictionaries(
     {
         "propensity_model": st.sampled_from([None, "w", LogisticRegression(), GaussianNB()]),
         "missingness_model": st.sampled_from([None, "x + w", LogisticRegression(), GaussianNB()]),
-        "outcome_model": st.sampled_from([None, LinearRegression()]),
         "controls_by_study": st.booleans(),
         "p_r": st.sampled_from([None, 0.4, "home"]),
     }
@@ -127,9 +130,7 @@ def test_at_an_infinite_bound_nothing_external_reaches_the_estimate(options, cha
         model.set_params(variance_model="auto")
     p_h = None if options["propensity_model"] else "p"
     first, second = (clone(model).fit(**data | {"X": X, "p_h": p_h}) for X in (df, other))
-    # A learner of the outcome trains on every study. It cannot bias, but it does add noise.
-    share = 1e-6 if options["outcome_model"] is None else 0.2
-    assert (np.abs(first.coef_ - second.coef_) < share * first.stderr_).all()
+    assert (np.abs(first.coef_ - second.coef_) < 1e-6 * first.stderr_).all()
 
 
 def test_with_no_bound_balance_is_checked_in_each_study_on_the_formulas_columns():

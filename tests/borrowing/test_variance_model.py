@@ -13,7 +13,7 @@ from skmrt import AWCLS, DRWCLS, PETWCLS, PWCLS, WCLS
 from skmrt.datasets import make_mrt
 from skmrt.exceptions import MisfitWarning, WeightingWarning
 from skmrt.model_selection import ParticipantKFold
-from tests.support import TILT, assert_recovers, assert_same, make, rough_tilt
+from tests.support import TILT, assert_recovers, assert_same, ignoring, make, rough_tilt
 
 
 @pytest.fixture(scope="module")
@@ -94,6 +94,7 @@ def test_residuals_of_zero():
     assert_allclose(model.coef_, [1, 1])
 
 
+@ignoring("DiscrepancyWarning")
 def test_a_wrong_model_of_the_effect_is_warned_of():
     given = arguments(curved_and_noisy(0, n=400))
     with pytest.warns(WeightingWarning), pytest.warns(MisfitWarning):

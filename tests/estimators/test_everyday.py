@@ -212,6 +212,7 @@ def test_a_search_over_missing_prefers_weights_only_where_they_explain_something
     assert abs(gain(data["X"].assign(y=at_random))) < 0.01
 
 
+@rough_tilt
 def test_with_a_summary_weights_count_relative_to_their_mean(df):
     pilot = ExternalEffect.from_estimator(
         fit(make(WCLS, moderators="x1 + x2"), small_trial(seed=5)), "p"

@@ -92,7 +92,9 @@ def test_varied_effects_do_not_shrink_a_tables_worst_bias():
     model = PWCLS("x", "x", controls="w", internal=0, external_effects=as_table(file))
     model.set_params(max_discrepancy=0.1).fit(**ours)
     shifted = ExternalEffect.from_table(
-        file.coef + [0, 0.1], cov=file.cov, **SIZE | {"n_participants": 100, "n_rows": file.n_rows}
+        file.coef + np.array([0, 0.1]),
+        cov=file.cov,
+        **SIZE | {"n_participants": 100, "n_rows": file.n_rows},
     )
     worst, before = model.max_bias_[1], model.coef_[1]
     moved = model.set_params(external_effects=shifted).fit(**ours).coef_[1] - before

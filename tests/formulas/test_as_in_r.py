@@ -87,6 +87,7 @@ def test_a_number_for_a_reference_level_warns_where_r_differs():
 
 def test_a_stored_fit_keeps_the_codes_that_it_was_fitted_with(df):
     """The second release counted from 0, and its encoders name no edition."""
+    df = df[df["study"] == 1]
     new, old = (fit(WCLS("cut(x1, 3, labels=FALSE)", controls="1"), df) for _ in range(2))
     del vars(old._result.target.moderators)["edition"]
     assert_allclose(new.predict(df) - pickle.loads(pickle.dumps(old)).predict(df), new.coef_[1])

@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -127,15 +128,14 @@ def picking_work():
 @pytest.mark.parametrize("place", ["grid", "grid after a picker", "ensemble", "tuned ensemble"])
 def test_a_strict_library_gets_plain_names_wherever_it_stands(df, strict, place):
     ensemble = VotingRegressor([("picks", picking_work()), ("strict", strict)])
+    search = partial(GridSearchCV, cv=2, error_score="raise")
+    picking = picking_work().set_output(transform="pandas")
     learner = {
-        "grid": GridSearchCV(Pipeline([("m", RidgeCV())]), {"m": [strict]}, cv=2, error_score="raise"),
-        "grid after a picker": GridSearchCV(
-            picking_work().set_output(transform="pandas"), {"linearregression": [strict]}, cv=2,
-            error_score="raise",
-        ),
+        "grid": search(Pipeline([("m", RidgeCV())]), {"m": [strict]}),
+        "grid after a picker": search(picking, {"linearregression": [strict]}),
         "ensemble": ensemble,
-        "tuned ensemble": GridSearchCV(ensemble, {"strict__max_depth": [1]}, cv=2, error_score="raise"),
-    }[place]  # fmt: skip
+        "tuned ensemble": search(ensemble, {"strict__max_depth": [1]}),
+    }[place]
     plain = make(PWCLS, controls="x3 + place", cv=2)
     learned = fit(sklearn.clone(plain).set_params(outcome_model=learner), df)
     assert (np.abs(learned.coef_ - fit(plain, df).coef_) < plain.stderr_).all()
@@ -145,9 +145,8 @@ def test_a_strict_library_gets_plain_names_wherever_it_stands(df, strict, place)
 def test_a_transformed_target_gets_the_weights(df):
     weight = 1 + df.index % 3
     wrapped = TransformedTargetRegressor(polynomial(2), transformer=StandardScaler())
-    assert_same(*(
-        fit(make(PWCLS, outcome_model=m), df, sample_weight=weight) for m in (wrapped, polynomial(2))
-    ), rtol=1e-6)  # fmt: skip
+    models = [make(PWCLS, outcome_model=learner) for learner in (wrapped, polynomial(2))]
+    assert_same(*(fit(model, df, sample_weight=weight) for model in models), rtol=1e-6)
 
 
 @pytest.mark.parametrize("weighted", [False, True])
