@@ -90,6 +90,11 @@ def suggestion(typed: Any, choices: Iterable[Any]) -> str:
     return f" Did you mean {plain(by_text[near[0]])!r}?" if near else ""
 
 
+def counted(n: int, noun: str) -> str:
+    """Write a number with its noun."""
+    return f"1 {noun}" if n == 1 else f"{n:,} {noun}s"
+
+
 def count_rows(positions: Array) -> str:
     """Say how many rows are meant and where the first one is."""
     if len(positions) == 1:

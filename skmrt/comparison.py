@@ -1,12 +1,13 @@
 """Fitted estimators side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import optimize
 
+from skmrt.inference.frame import WideFrame
 from skmrt.inference.intervals import Inference, t_quantile
 from skmrt.results.reporting import final_estimator
 from skmrt.results.result import Result
@@ -37,6 +38,17 @@ def _equivalent_participants(fit: Inference, own: Result | None, alpha: float) -
     return pd.Series(list(map(size, (wanted / now).replace(0, np.nan), df)), fit.names)
 
 
+def _benchmark(fit: Result, results: Iterable[Result]) -> Result | None:
+    """Find the first fit that borrows nothing, and whose coefficients mean the same."""
+    own = [result for result in results if not result.target.sources[0].any()]
+
+    def meaning(result: Result) -> tuple[Any, ...]:
+        return result.target.estimand, set(result.inference.names)
+
+    alike = next((result for result in own if meaning(result) == meaning(fit)), None)
+    return None if alike is fit and fit is not own[0] else alike
+
+
 def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:
     """Tabulate fitted estimators, with their standard errors relative to the first one's.
 
@@ -53,7 +65,8 @@ def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:
         By method and term: the columns of ``summary().table``, relative_stderr, which is NaN for
         a term that the first estimator lacks; and equivalent_participants, the internal
         participants that would give an interval as short with no borrowing. That is scaled from
-        the first estimator that borrows nothing, and is NaN if there is none.
+        the first estimator that borrows nothing and has the same moderators, and is NaN if there is
+        none.
 
     Examples
     --------
@@ -71,7 +84,6 @@ def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:
         )
     results = {name: final_estimator(model)._fitted() for name, model in estimators.items()}
     fits = {name: result.inference for name, result in results.items()}
-    own = next((r for r in results.values() if not r.target.sources[0].any()), None)
     first_name, first = next(iter(fits.items()))
     tables = []
     for name, fit in fits.items():
@@ -82,7 +94,9 @@ def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:
             )
         table = fit.table(alpha)
         table["relative_stderr"] = table["stderr"] / pd.Series(first.stderr, first.names)
-        table["equivalent_participants"] = _equivalent_participants(fit, own, alpha)
+        table["equivalent_participants"] = _equivalent_participants(
+            fit, _benchmark(results[name], results.values()), alpha
+        )
         tables.append(table)
     names = pd.Index(list(fits), tupleize_cols=False)
-    return pd.concat(tables, keys=names, names=["method"])
+    return WideFrame(pd.concat(tables, keys=names, names=["method"]))

@@ -11,7 +11,7 @@ from sklearn.utils import Bunch
 from skmrt._typing import Array
 from skmrt.inputs.options import check_choice, check_count, check_number
 
-__all__ = ["make_binary_mrt", "make_mrt"]
+__all__ = ["make_binary_mrt", "make_distal_mrt", "make_mrt"]
 
 
 def _layout(n_internal: int, n_external: int | Sequence[int], n_times: int) -> tuple[Array, Array]:
@@ -207,3 +207,54 @@ def make_binary_mrt(
     return _bunch(
         study, labels, {"x1": x1, "x2": x2, "x3": x3, **probabilities, "a": a, "y": y}, coef
     )
+
+
+def make_distal_mrt(
+    n_participants: int = 30, *, n_times: int = 20, random_state: Any = None
+) -> Bunch:
+    """Simulate one trial with a mediator, and an outcome at its end.
+
+    Each treatment adds about 0.3 to the outcome, and 0.6 to the mediator m, which adds 0.4 times
+    itself. It also raises the next x, which affects both. The probability of treatment follows z.
+    Of the baseline columns b0 to b4, the first alone matters.
+
+    Parameters
+    ----------
+    n_participants : int, default=30
+        The size of the trial.
+    n_times : int, default=20
+        Decision points per participant, of which 80% are available.
+    random_state : int, numpy Generator or None, default=None
+        Passed to ``numpy.random.default_rng``.
+
+    Returns
+    -------
+    sklearn.utils.Bunch
+        `fit`'s arguments, singly and as `arguments`: X is the whole frame, and the others name its
+        columns. `coef` is the true mean distal effect, and `parts` its direct and indirect parts.
+
+    Examples
+    --------
+    >>> from skmrt.datasets import make_distal_mrt
+    >>> make_distal_mrt(random_state=0).parts.round(4)
+    array([0.4128, 0.192 ])
+    """
+    n, rng = check_count("n_participants", n_participants), np.random.default_rng(random_state)
+    base, own, x = rng.normal(size=(n, 5)), rng.normal(0, 0.2, n), rng.normal(size=n)
+    y, steps = 2 * base[:, 0] + rng.normal(size=n), []
+    for day in range(check_count("n_times", n_times)):
+        z, free = 1.0 * (rng.random(n) < 0.5), 1 * (rng.random(n) < 0.8)
+        p = 0.4 + 0.3 * z
+        a = free * (rng.random(n) < p)
+        m = 0.5 * x + 0.3 * base[:, 0] + 0.6 * a + rng.normal(size=n)
+        y = y + (0.3 + own) * a + 0.4 * m + 0.2 * x
+        steps.append([np.arange(n), np.full(n, day), z, free, p, a, x, m, *base.T])
+        x = 0.5 * x + 0.3 * a + rng.normal(size=n)
+    names = ["id", "day", "z", "free", "p", "a", "x", "m", "b0", "b1", "b2", "b3", "b4"]
+    columns = map(np.concatenate, zip(*steps, strict=True))
+    X = pd.DataFrame(dict(zip(names, columns, strict=True))).assign(y=np.tile(y, n_times))
+    arguments = {"X": X, "y": "y", "A": "a", "groups": "id", "p_h": "p", "availability": "free"}
+    # A unit of x adds 0.4 to the outcome, and half of it carries over to each later time.
+    through_x = 0.3 * 0.4 * np.mean(2 * (1 - 0.5 ** np.arange(n_times)))
+    parts = 0.8 * np.array([0.3 + through_x, 0.6 * 0.4])
+    return Bunch(**arguments, arguments=arguments, coef=parts.sum(keepdims=True), parts=parts)

@@ -23,6 +23,7 @@ __all__ = [
     "MissingGroupsWarning",
     "OutcomeWarning",
     "OverlapWarning",
+    "PlanWarning",
     "PrecisionWarning",
     "ProbabilityWarning",
     "SingleParticipantWarning",
@@ -92,7 +93,10 @@ class FailedFitWarning(SkmrtWarning):
 
 
 class FewParticipantsWarning(SkmrtWarning):
-    """A model has at least as many coefficients as participants."""
+    """A model has at least as many coefficients as participants.
+
+    Or the controls of a distal outcome would fit over a tenth of each participant's own outcome.
+    """
 
 
 class FrozenLearnerWarning(SkmrtWarning):
@@ -100,7 +104,10 @@ class FrozenLearnerWarning(SkmrtWarning):
 
 
 class LabelWarning(SkmrtWarning):
-    """Labels differ only in case or spaces, were not seen in ``fit``, or mean otherwise in R."""
+    """Labels differ only in case or spaces, were not seen in ``fit``, or mean otherwise in R.
+
+    Or one of a report's `labels` names nothing in it.
+    """
 
 
 class MisfitWarning(SkmrtWarning):
@@ -138,6 +145,10 @@ class OverlapWarning(SkmrtWarning):
     """
 
 
+class PlanWarning(SkmrtWarning):
+    """A planned quadratic effect changes sign after it turns."""
+
+
 class PrecisionWarning(SkmrtWarning):
     """Borrowing is clearly less precise than the internal study alone.
 
@@ -150,7 +161,8 @@ class ProbabilityWarning(SkmrtWarning):
     """The observed treatments contradict ``p_h``, or the history determines them.
 
     A contradiction is a gap of over 4.5 standard errors and over 0.1 standard deviations of A,
-    which is 5 points at p = 0.5. Smaller gaps pass.
+    which is 5 points at p = 0.5. Smaller gaps pass. For one participant, the gap must be as large,
+    and significant at 0.001 over all participants.
     """
 
 

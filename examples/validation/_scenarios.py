@@ -218,28 +218,6 @@ def varied_people(seed: Any, slope: float = 0.1) -> Data:
     return trial(seed, [0.2, 0], inside, {"n": 100, "effect": lambda d: 0.2 + slope * d.x, **both})
 
 
-def distal(seed: Any, n: int = 30, days: int = 20) -> Data:
-    """Draw one outcome per person, a mediator m, and the baseline columns b0 to b4.
-
-    The effects are 0.6048 distal, 0.4128 direct and 0.192 indirect.
-    """
-    rng = np.random.default_rng(seed)
-    base, own, x = rng.normal(size=(n, 5)), rng.normal(0, 0.2, n), rng.normal(size=n)
-    y, steps = 2 * base[:, 0] + rng.normal(size=n), []
-    for day in range(days):
-        z, free = 1.0 * (rng.random(n) < 0.5), 1 * (rng.random(n) < 0.8)
-        p = 0.4 + 0.3 * z
-        a = free * (rng.random(n) < p)
-        m = 0.5 * x + 0.3 * base[:, 0] + 0.6 * a + rng.normal(size=n)
-        y = y + (0.3 + own) * a + 0.4 * m + 0.2 * x
-        row = {"id": np.arange(n), "day": day, "z": z, "free": free, "p": p, "a": a, "x": x, "m": m}
-        steps.append(pd.DataFrame(row | {f"b{k}": base[:, k] for k in range(5)}))
-        x = 0.5 * x + 0.3 * a + rng.normal(size=n)
-    X = pd.concat(steps, ignore_index=True).assign(y=np.tile(y, days))
-    roles = {"y": "y", "A": "a", "groups": "id", "p_h": "p", "availability": "free"}
-    return {"X": X, **roles, "coef": 0.6048}
-
-
 def _off(d: pd.DataFrame) -> pd.Series:
     return usual(d) + 0.05
 

@@ -1,9 +1,10 @@
 """Time skmrt beside a plain clustered regression, and measure its memory.
 
-    python examples/validation/benchmark.py [speed] [layouts] [scaling] [wide] [options] [plans]
+    python examples/validation/benchmark.py [PART ...]
 
-It needs statsmodels, and shows pyfixest too if that is installed. Every time runs from a data frame
-to standard errors. Contenders take turns, and the median of each is reported.
+With no PART, all are run; --help lists them. It needs statsmodels, and shows pyfixest too if that
+is installed. Every time runs from a data frame to standard errors. Contenders take turns, and the
+median of each is reported.
 """
 
 import argparse
@@ -21,14 +22,16 @@ import pandas as pd
 import statsmodels.formula.api as smf
 from _report import OWN, SHARED, TILTED
 
-from skmrt import DRWCLS, PETWCLS, PWCLS, WCLS, ExternalEffect
-from skmrt.datasets import make_mrt
+from skmrt import DCEE, DRWCLS, MCEE, PETWCLS, PWCLS, WCLS, ExternalEffect
+from skmrt.datasets import make_distal_mrt, make_mrt
+from skmrt.diagnostics import describe_trial
 from skmrt.exceptions import SkmrtWarning
 from skmrt.planning import Plan, quadratic
 
 MODELS = {
     "WCLS(pooled=True)": WCLS(**OWN, pooled=True),
     "PWCLS": PWCLS(**SHARED),
+    "PWCLS, bounded": PWCLS(**SHARED, max_discrepancy=0.2),
     "DRWCLS": DRWCLS(**TILTED),
     "PETWCLS": PETWCLS(**TILTED),
 }
@@ -177,9 +180,63 @@ def options() -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
+def _with_summaries(count: int) -> Callable[[], object]:
+    owners = (make_mrt(40, 0, random_state=seed + 1).arguments for seed in range(count))
+    fits = (WCLS("x1 + x2", controls="x3").fit(**rows) for rows in owners)
+    effects = [ExternalEffect.from_estimator(own, f"study {j}") for j, own in enumerate(fits)]
+    model = PWCLS(**SHARED, external_effects=effects, max_discrepancy=0.5)
+    return partial(fit, model, make_mrt(40, 0, random_state=0).frame)
+
+
+def _with_studies(count: int) -> Callable[[], object]:
+    model = PWCLS(**SHARED, internal="internal", max_discrepancy=0.5)
+    return partial(fit, model, make_mrt(40, [40] * (count - 1), random_state=0).frame)
+
+
+def _with_controls(count: int) -> Callable[[], object]:
+    frame = make_mrt(50, 0, n_times=100, random_state=0).frame
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(frame), count - 3)))
+    return partial(fit, WCLS("x1"), frame.join(noise.add_prefix("z")))
+
+
+def counts() -> pd.DataFrame:
+    """Milliseconds as the studies, summaries and controls grow in number."""
+    rows = {}
+    for name, build, sizes in (
+        ("6 and 60 studies, bounded", _with_studies, (6, 60)),
+        ("5 and 50 summaries, bounded", _with_summaries, (5, 50)),
+        ("200 and 1,000 controls", _with_controls, (200, 1000)),
+    ):
+        few, many = 1000 * race({str(size): build(size) for size in sizes}, 5)
+        rows[name] = {"few": few, "many": many, "ratio": many / few}
+    return pd.DataFrame(rows).T
+
+
+def tools() -> pd.DataFrame:
+    """Milliseconds and peak memory of the distal estimators and describe_trial, beside WCLS."""
+    rows, common = {}, {"controls": "x + z + b0"}
+    for n_rows, rounds in ((160_000, 9), (1_600_000, 3)):
+        given = make_distal_mrt(n_rows // 20, random_state=0).arguments
+        tasks = {
+            "WCLS": partial(WCLS(**common).fit, **given | {"y": "m"}),
+            "DCEE": partial(DCEE(**common).fit, **given),
+            "MCEE": partial(MCEE(mediator="m", **common).fit, **given),
+            "describe_trial": partial(describe_trial, **given, time="day", covariates="x + z"),
+        }
+        seconds = race(tasks, rounds)
+        for name, task in tasks.items():
+            ratio = seconds[name] / seconds["WCLS"]
+            rows[n_rows, name] = {
+                "ms": 1000 * seconds[name],
+                "÷ WCLS": ratio,
+                "MB": peak_megabytes(task),
+            }
+    return pd.DataFrame(rows).T
+
+
 def plans() -> pd.Series:
     """Milliseconds for each call of a plan."""
-    build = partial(Plan, 42, 5, effect=quadratic(0.1, 0, 29), availability=0.7)
+    build = partial(Plan, 42, 5, effect=quadratic(0.1, 0, 29), availability=0.7, effect_sd=0.1)
     plan = build()
     pilot = ExternalEffect.from_estimator(
         WCLS("day").fit(**plan.make_data(40)(0).arguments), "pilot"
@@ -197,7 +254,10 @@ def plans() -> pd.Series:
 
 def main() -> None:
     """Run the parts named on the command line, or all of them."""
-    parts = {part.__name__: part for part in (speed, layouts, scaling, wide, options, plans)}
+    parts = {
+        part.__name__: part
+        for part in (speed, layouts, scaling, wide, options, counts, tools, plans)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
     chosen = parser.parse_args().parts or parts

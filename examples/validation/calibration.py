@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from _calibration_analysis import distal, records, sizes
 from _calibration_borrowing import bounds, plans, summaries, variances
 from _calibration_guards import alarms, arms, missing, precision, probabilities, tilts
 from _calibration_promise import attacks, discrepancies, leaks, misfits, tables, widths
@@ -131,7 +132,7 @@ def main() -> None:
     """Run the parts named on the command line, or all of them."""
     every = (
         bounds, widths, leaks, misfits, discrepancies, tables, attacks, variances, summaries, plans,
-        tilts, probabilities, precision, alarms, missing, arms,
+        tilts, probabilities, precision, alarms, missing, arms, records, distal, sizes,
         learners, boosting, designs, risks, tests, bands,
     )  # fmt: skip
     parts = {part.__name__: part for part in every}

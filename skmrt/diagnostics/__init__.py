@@ -1,6 +1,11 @@
-"""Checks of whether pooling is defensible. Each takes an estimator and then `fit`'s arguments."""
+"""Checks of a trial, and of whether borrowing is defensible.
+
+Each takes `fit`'s arguments, and all but `describe_trial` an estimator before them.
+"""
 
 from skmrt.diagnostics._breakdown import Breakdown, breakdown
+from skmrt.diagnostics._describe import TrialDescription, describe_trial
+from skmrt.diagnostics._effect_size import effect_size
 from skmrt.diagnostics._overlap import Overlap, overlap
 from skmrt.diagnostics._residuals import residuals
 from skmrt.diagnostics._sensitivity import Sensitivity, sensitivity
@@ -11,7 +16,10 @@ __all__ = [
     "Overlap",
     "Sensitivity",
     "SharedEffectsTest",
+    "TrialDescription",
     "breakdown",
+    "describe_trial",
+    "effect_size",
     "overlap",
     "residuals",
     "sensitivity",

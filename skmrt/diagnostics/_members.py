@@ -4,6 +4,7 @@ from typing import Any
 
 from sklearn.frozen import FrozenEstimator
 
+from skmrt.estimators.distal import Distal
 from skmrt.estimators.meta import MetaEstimator
 from skmrt.estimators.method import Borrowing, Method, Tilting
 
@@ -18,6 +19,11 @@ def methods_of(estimator: Any) -> list[Method]:
         ]
         return sorted(
             found, key=lambda m: (not isinstance(m, Tilting), not isinstance(m, Borrowing))
+        )
+    if isinstance(estimator, Distal):
+        raise TypeError(
+            f"estimator is a {type(estimator).__name__}, and this diagnostic is about an effect on "
+            "a proximal outcome. A distal effect is estimated in one study, and borrows nothing."
         )
     if not isinstance(estimator, Method):
         raise TypeError(

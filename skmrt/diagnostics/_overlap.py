@@ -167,4 +167,6 @@ def overlap(
             "weight": weight,
         }
         weights.append(pd.DataFrame(columns, pd.Index(trial.positions[span], name="row")))
-    return Overlap(pd.DataFrame(rows).set_index("study"), balance, pd.concat(weights).sort_index())
+    table = pd.DataFrame(rows).set_index("study")
+    table.attrs["studies"] = data.studies  # for the colours of plots
+    return Overlap(table, balance, pd.concat(weights).sort_index())

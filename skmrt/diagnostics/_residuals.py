@@ -70,4 +70,6 @@ def residuals(
         frames.append(
             frame[used].sort_values("row").set_index(["row", "study", "participant", "arm"])
         )
-    return pd.concat(frames)
+    found = pd.concat(frames)
+    found.attrs["studies"] = data.studies  # for the colours of plots
+    return found

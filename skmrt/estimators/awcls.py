@@ -27,6 +27,10 @@ class AWCLS(VarianceWeighted):
     ----------
     {attributes}
 
+    References
+    ----------
+    {references: huch2025}
+
     Examples
     --------
     >>> from skmrt import AWCLS

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skmrt._messages import listing
+from skmrt._messages import counted, listing
 from skmrt.borrowing.equation import SharedFit
 from skmrt.borrowing.tilting import has_cross_fitted_tilt
 from skmrt.fitting.analysis import Analysis
@@ -15,6 +15,7 @@ from skmrt.inputs.centring import ProbabilityColumns
 from skmrt.nuisance.density_ratio import effective_size
 from skmrt.nuisance.learners import is_frozen, weight_argument
 from skmrt.nuisance.logistic import looks_logistic
+from skmrt.nuisance.propensity import Probabilities
 from skmrt.results.result import Description
 
 _LEARNERS = (
@@ -23,6 +24,7 @@ _LEARNERS = (
     "density_ratio_model",
     "missingness_model",
     "variance_model",
+    "mediator_model",
 )
 
 
@@ -116,10 +118,8 @@ def _describe_borrowing(
         )
 
 
-def describe(
-    analysis: Analysis, title: str, assumes: str, extra: Mapping[str, str], shared: SharedFit | None
-) -> Description:
-    """Say what was fitted, to which data, and what it rests on."""
+def _facts(analysis: Analysis) -> dict[str, str]:
+    """Say what any method was given."""
     spec, trial, data = analysis.spec, analysis.trial, analysis.data
     reference, *arms = trial.arms.labels
     facts = {
@@ -135,27 +135,89 @@ def describe(
     facts["Controls"] = str(spec.controls) + (", by study" if spec.controls_by_study else "")
     if spec.exposure is not None:
         facts["Exposure"] = str(spec.exposure).removeprefix("0 + ")
+    if data.sample_weight is not None:
+        name = data.sample_weight.name
+        facts["Sample weights"] = f"column {name}" if name else "given"
     facts["p_h"] = _p_h(analysis)
+    return facts
+
+
+def _notes(analysis: Analysis) -> list[str]:
+    """Say what any method assumes of its data, and what it left out."""
+    spec, trial, notes = analysis.spec, analysis.trial, []
+    if trial.unknown_p_h:
+        notes.append(
+            "Assumes also that the model of the probability of treatment is right, with no "
+            "unmeasured confounding."
+        )
+    if trial.dropped.any():
+        notes.append("Assumes also that treatment does not affect which rows are missing.")
+    if trial.n_dropped_participants:
+        people = counted(trial.n_dropped_participants, "participant")
+        notes.append(f"Dropped for missing values, with no row left: {people}.")
+    if trial.observed is not None:
+        notes.append(
+            "Assumes also that, given the arm and the terms of missingness_model, whether an "
+            "outcome is observed does not depend on its value."
+        )
+    if trial.n_weightless:
+        notes.append(f"{trial.n_weightless:,} rows have a sample weight of 0 and are left out.")
+    for name in _LEARNERS if trial.weight is not None else ():
+        if hasattr(learner := getattr(spec, name), "fit") and not weight_argument(learner):
+            notes.append(f"{name} takes no sample weights, so it was trained without them.")
+    if analysis.data.availability is not None:
+        notes.append(
+            "Unavailable rows count, with an effect of zero."
+            if spec.selection.is_distal
+            else "Effects are conditional on being available."
+        )
+    if analysis.data.study is not None and not spec.selection.external:
+        notes.append("Only the internal study's rows are used.")
+    for piece, argument in (("f_s", "shared moderators"), ("g", "controls")):
+        if (columns := analysis.fitted(piece)) and columns.design.dropped:
+            notes.append(
+                f"Left out of the {argument} as collinear: {listing(columns.design.dropped)}."
+            )
+    return list(dict.fromkeys(notes + analysis.notes))
+
+
+def describe_distal(
+    analysis: Analysis, title: str, assumes: str, how: str, given_mediator: Probabilities | None
+) -> Description:
+    """Describe a fit to a distal outcome. `how` is about its linear outcome models."""
+    spec, facts = analysis.spec, _facts(analysis)
+    learner = spec.outcome_model
+    facts["Outcome model"] = how if learner is None else _model(learner, True, stackable=False)
+    if given_mediator is not None:
+        assert spec.mediator is not None
+        model = (
+            spec.controls | spec.mediator if spec.mediator_model is None else spec.mediator_model
+        )
+        facts["Mediator"] = str(spec.mediator)
+        facts["Treatment given the mediator"] = _model(model, given_mediator.cross_fitted)
+    notes = [f"Assumes {assumes}", *_notes(analysis)]
+    return Description(title, facts, analysis.trial.counts(), notes)
+
+
+def describe(
+    analysis: Analysis, title: str, assumes: str, extra: Mapping[str, str], shared: SharedFit | None
+) -> Description:
+    """Say what was fitted, to which data, and what it rests on."""
+    spec, facts, counts = analysis.spec, _facts(analysis), analysis.trial.counts()
     facts["p_r"] = _centring(spec.p_r)
     if spec.p_s is not spec.p_r:
         facts["p_s"] = _centring(spec.p_s)
     if analysis.fitted("m") is not None:
-        how = (
-            "linear"
-            if spec.outcome_model is None
-            else _model(spec.outcome_model, True, stackable=False)
-        )
+        learner = spec.outcome_model
+        how = "linear" if learner is None else _model(learner, True, stackable=False)
         facts["Outcome model"] = f"{how}; orthogonal equations"
     if (missingness := analysis.missingness) is not None:
         model = spec.controls if spec.missingness_model is None else spec.missingness_model
         how = _model(model, missingness.cross_fitted)
         study = ", within each study" if missingness.apart else " and the study"
-        facts["Missing outcomes"] = f"weighted by {how}, with the arm{study}"
-    if data.sample_weight is not None:
-        facts["Sample weights"] = (
-            f"column {data.sample_weight.name}" if data.sample_weight.name else "given"
+        facts["Missing outcomes"] = (
+            f"weighted by {how}, with the arm{study * bool(analysis.external)}"
         )
-    counts = trial.counts()
     if tilts := analysis.fitted("tilts"):
         model = spec.shared if spec.density_ratio_model is None else spec.density_ratio_model
         facts["Density ratio"] = _model(model, has_cross_fitted_tilt(analysis))
@@ -171,31 +233,4 @@ def describe(
             f"With no bound, {listing(others)} is borrowed in full, and the intervals allow for no "
             "difference in its effect. To allow for one, set max_discrepancy on PWCLS or PEMEE."
         )
-    if trial.unknown_p_h:
-        notes.append(
-            "Assumes also that the model for p_h is right, with no unmeasured confounding."
-        )
-    if trial.dropped.any():
-        notes.append("Assumes also that treatment does not affect which rows are missing.")
-    if missingness is not None:
-        notes.append(
-            "Assumes also that, given the arm and the terms of missingness_model, whether an "
-            "outcome is observed does not depend on its value."
-        )
-    if trial.n_weightless:
-        notes.append(f"{trial.n_weightless:,} rows have a sample weight of 0 and are left out.")
-    for name in _LEARNERS if trial.weight is not None else ():
-        if hasattr(learner := getattr(spec, name), "fit") and not weight_argument(learner):
-            notes.append(f"{name} takes no sample weights, so it was trained without them.")
-    if data.availability is not None:
-        notes.append("Effects are conditional on being available.")
-    if data.study is not None and not spec.selection.external:
-        notes.append("Only the internal study's rows are used.")
-    for piece, argument in (("f_s", "shared moderators"), ("g", "controls")):
-        if (columns := analysis.fitted(piece)) and columns.design.dropped:
-            notes.append(
-                f"Left out of the {argument} as collinear: {listing(columns.design.dropped)}."
-            )
-    return Description(
-        title, {**facts, **extra}, counts, list(dict.fromkeys(notes + analysis.notes))
-    )
+    return Description(title, {**facts, **extra}, counts, notes + _notes(analysis))

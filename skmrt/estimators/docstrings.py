@@ -5,40 +5,57 @@ import re
 import textwrap
 from typing import TypeVar
 
+from skmrt.results.references import REFERENCES
+
 T = TypeVar("T")
 
 _ENTRIES = """\
 moderators : str or list of str, default="1"
-    R: a formula or a list of columns. The effect is linear in its terms.
+    A formula or a list of columns. The effect is linear in its terms; "1" asks for the mean effect.
 shared_moderators : str or list of str, default=None
-    S: the moderators given which the effect is the same in every study. None is every feature
-    of X. R's terms always join it.
+    The moderators given which the effect is alike in every study. If it is left out, every column
+    of X that `fit`'s other arguments do not name is used. The terms of `moderators` always join it.
 controls : str or list of str, default=None
-    Terms that only remove noise. None is every feature of X. The moderators' terms always join it.
+    Terms that are known before the treatment, and only remove noise. If it is left out, every
+    column of X that `fit`'s other arguments do not name is used. The moderators' terms always join
+    it.
+mediator : str or list of str
+    A formula in what is measured after each treatment, such as ``"steps"`` or
+    ``"ns(steps, df=3)"``. No control or moderator may use it.
+mediator_model : str or classifier, default=None
+    The model of the treatment, given the controls and the mediator. The default is a logistic
+    regression on both. The controls should hold whatever the probability of treatment depends on.
+cross_fit : bool, default=True
+    Whether each participant is left out of the linear outcome model that serves their rows. False
+    gives MRTAnalysis's estimate, which baseline controls shrink. A learner is always cross-fitted.
 internal : label, default=None
     The study whose effect is the target. It may be left out when `study` is boolean or 0/1.
 p_r : float, str or mapping, default=None
     The centring probability: a number, a formula in the moderators, the name of a column of
-    probabilities, or a mapping by arm to numbers or columns. None is one estimated constant.
+    probabilities, or a mapping by arm to numbers or columns. The default is one estimated
+    constant.
 p_s : float, str or mapping, default=None
-    The same for equations in the shared moderators. None follows `p_r`.
+    The same for equations in the shared moderators. By default it follows `p_r`.
 propensity_model : str or classifier, default=None
     The model of p_h where it is not given. A classifier sees the controls and study indicators.
-    None is one constant per study, with a warning; "1" says so on purpose.
+    The default is one constant per study, with a warning; "1" says so on purpose.
 outcome_model : regressor, default=None
-    A learner of the outcome from the controls, cross-fitted once per arm. None is linear. For
-    the relative risk of a 0/1 outcome it may be a classifier.
+    A learner of the outcome from the controls, cross-fitted once per arm. The default is
+    linear. For the relative risk of a 0/1 outcome it may be a classifier.
 density_ratio_model : str or classifier, default=None
-    The model that tells internal rows from external ones, given S. None is logistic in S's terms.
+    The model that tells internal rows from external ones, given the shared moderators. The default
+    is a logistic regression on their terms.
 max_discrepancy : float or mapping, default=None
     How far an external study's effect may be from the internal one, as a root mean square over its
     rows, on the scale of the effect: one bound, or one for each study and summary by name.
-    Intervals and tests then allow for the worst bias. ``inf`` borrows nothing.
+    Intervals and tests then allow for the worst bias. ``inf`` borrows nothing. **The default, None,
+    borrows in full**: the intervals then assume that the effects are exactly the same.
 external_effects : ExternalEffect or list of them, default=None
     Summaries of studies whose rows are not in X.
 variance_model : "auto", str or regressor, default=None
-    Weights the rows by a model of their noise given S and the study. "auto" is a Gamma regression
-    on splines of S; a formula in S gives it other terms; a regressor is cross-fitted.
+    Weights the rows by a model of their noise given the shared moderators and the study. "auto" is
+    a Gamma regression on splines of them; a formula gives it other terms; a regressor is
+    cross-fitted.
 controls_by_study : bool, default=False
     Whether each study has its own control coefficients.
 cov_type : {"jackknife", "sandwich"}, default="jackknife"
@@ -49,10 +66,11 @@ reference : label, default=None
     The arm to compare against, where A is not boolean or 0..K.
 missing : {"raise", "drop", "weight"}, default="raise"
     What to do with an available row that lacks a value in use. "weight" covers the outcome alone:
-    each observed one is weighted by the inverse of its probability of being observed.
+    each observed one is weighted by the inverse of its probability of being observed. It is not
+    offered for a distal outcome.
 missingness_model : str or classifier, default=None
-    The model of that probability. None is logistic in the controls. The arm and the study always
-    join it.
+    The model of that probability. The default is a logistic regression on the controls, within
+    each study. The arm always joins it.
 cv : int or splitter by groups, default=5
     The folds for cross-fitting. They hold whole participants and depend on their ids alone.
 n_jobs : int, default=None
@@ -119,15 +137,24 @@ outcome_model_ : dict of arm to list of regressors
     If a regressor was given: one fitted clone per arm and fold.
 folds_ : pandas.Series
     If a learner was cross-fitted: each participant's fold.""",
+    "mediator_model": """\
+mediator_model_ : list of classifiers
+    If a classifier was used: its fitted clones.""",
     "density_ratio_model": """\
 density_ratio_model_ : dict of study to list of classifiers
     If a classifier was given: its fitted clones for each external study.""",
 }
 
 
+def _cited(slot: re.Match[str]) -> str:
+    entries = [textwrap.fill(REFERENCES[key], 96) for key in slot[2].split()]
+    return textwrap.indent("\n\n".join(entries), slot[1])
+
+
 def document(cls: type[T]) -> type[T]:
-    """Fill a docstring's ``{parameters}`` and ``{attributes}`` from the class's signature."""
+    """Fill in a docstring's ``{parameters}``, ``{attributes}`` and ``{references: keys}``."""
     names = inspect.signature(cls).parameters
+    cls.__doc__ = re.sub(r"(?m)^( *)\{references: (.*)\}", _cited, cls.__doc__ or "")
     for slot, entries in (("{parameters}", _PARAMETERS), ("{attributes}", _ATTRIBUTES)):
         text = "\n".join(entry for name, entry in entries.items() if name in names)
         if match := re.search(rf"^( *){re.escape(slot)}", cls.__doc__ or "", re.MULTILINE):

@@ -26,6 +26,10 @@ class DRWCLS(Tilting, VarianceWeighted):
     ----------
     {attributes}
 
+    References
+    ----------
+    {references: huch2025}
+
     Examples
     --------
     >>> from skmrt import DRWCLS

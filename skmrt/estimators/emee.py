@@ -18,6 +18,10 @@ class EMEE(Unshared, RiskMethod):
     ----------
     {attributes}
 
+    References
+    ----------
+    {references: qian2021}
+
     Examples
     --------
     >>> from skmrt import EMEE

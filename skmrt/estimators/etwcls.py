@@ -34,6 +34,10 @@ class ETWCLS(Tilting):
     ----------
     {attributes}
 
+    References
+    ----------
+    {references: huch2025}
+
     Examples
     --------
     >>> from skmrt import ETWCLS

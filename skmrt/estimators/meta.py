@@ -12,12 +12,14 @@ from sklearn.utils.validation import check_is_fitted
 
 from skmrt._messages import listing, note
 from skmrt.estimators.base import EffectEstimator
+from skmrt.estimators.docstrings import document
 from skmrt.fitting.specification import check_options
 from skmrt.inputs.table import Table
 from skmrt.inputs.user_data import UserData
 from skmrt.results.joining import BOUNDED, combine_results
 
 
+@document
 class MetaEstimator(EffectEstimator):
     """The combination of several estimators of one effect, allowing for their shared data.
 
@@ -43,6 +45,10 @@ class MetaEstimator(EffectEstimator):
         The fitted members.
     named_estimators_ : sklearn.utils.Bunch
         The same, by name.
+
+    References
+    ----------
+    {references: huch2025}
 
     Examples
     --------

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, TypeAlias, TypeVar, dataclass_transform
 import numpy as np
 import pandas as pd
 
+from skmrt._messages import warn
 from skmrt.borrowing.checks import check_shared_effect
 from skmrt.borrowing.equation import SharedEquation, SharedFit
 from skmrt.borrowing.precision import warn_if_less_precise
@@ -18,7 +19,7 @@ from skmrt.estimators.description import describe
 from skmrt.estimators.docstrings import document
 from skmrt.estimators.record import record
 from skmrt.estimators.solution import Solution
-from skmrt.exceptions import EstimationError
+from skmrt.exceptions import EstimationError, OutcomeWarning
 from skmrt.external.effect import ExternalEffect
 from skmrt.fitting.analysis import Analysis, Level
 from skmrt.fitting.blocks import UNWEIGHTED, Effect, Regression, Weighting, project, wcls
@@ -29,6 +30,7 @@ from skmrt.fitting.specification import specify
 from skmrt.inference.degrees import residual_df
 from skmrt.inference.intervals import DIFFERENCE, LOG_RELATIVE_RISK
 from skmrt.inference.testing import chi_square_test
+from skmrt.inputs.distal import is_constant_within_participants
 from skmrt.inputs.table import Table
 from skmrt.inputs.user_data import UserData
 
@@ -113,6 +115,12 @@ class Method(EffectEstimator):
         analysis = self._analyse(data)
         with analysis.spec.blaming_defaults():
             solution = self._solve(analysis)
+        if is_constant_within_participants(analysis.trial):
+            warn(
+                f"{data.y.label} never changes within a participant, so it seems to be measured "
+                "once, at the end. The controls can then absorb its effect. Use DCEE.",
+                OutcomeWarning,
+            )
         self._check(analysis, solution)
         return record(analysis, solution, describe(analysis, *self._describe(), solution.shared))
 

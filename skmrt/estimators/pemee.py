@@ -24,6 +24,10 @@ class PEMEE(Projected, RiskMethod):
     ----------
     {attributes}
 
+    References
+    ----------
+    {references: qian2021 huch2025 armstrong2018}
+
     Examples
     --------
     >>> from skmrt import PEMEE

@@ -31,6 +31,10 @@ class PETWCLS(Tilting, VarianceWeighted):
     ----------
     {attributes}
 
+    References
+    ----------
+    {references: huch2025}
+
     Examples
     --------
     >>> from skmrt import PETWCLS

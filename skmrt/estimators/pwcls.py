@@ -28,6 +28,10 @@ class PWCLS(Projected, VarianceWeighted):
     ----------
     {attributes}
 
+    References
+    ----------
+    {references: huch2025 armstrong2018}
+
     Examples
     --------
     >>> from skmrt import PWCLS

@@ -127,6 +127,7 @@ def target_of(analysis: Analysis) -> Target:
         sums=np.column_stack([trial.lengths, *sums])[trial.label_order],
         complete=not trial.dropped.any(),
         summaries=analysis.spec.external_effects,
+        studies_in_data=data.studies,
     )
 
 

@@ -19,6 +19,10 @@ class WCLS(Unshared):
     ----------
     {attributes}
 
+    References
+    ----------
+    {references: boruvka2018 mancl2001}
+
     Examples
     --------
     >>> from skmrt import WCLS

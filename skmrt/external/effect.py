@@ -315,6 +315,9 @@ class ExternalEffect(Printable):
         shown = {name: text for name, text in facts.items() if text}
         return Printout(f"ExternalEffect {self.name!r}", table, shown, tables, [note])
 
+    def __repr__(self) -> str:
+        return f"ExternalEffect({self.name!r})"
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ExternalEffect) and self._fields == other._fields
 

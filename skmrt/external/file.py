@@ -4,7 +4,6 @@ import json
 import os
 import re
 import reprlib
-import secrets
 from collections import Counter
 from collections.abc import Mapping
 from numbers import Real
@@ -13,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from skmrt._files import write_atomically
 from skmrt._messages import listing
 from skmrt._typing import Array
 from skmrt.formulas.limits import check_width
@@ -151,23 +151,17 @@ def as_json(fields: Mapping[str, Any]) -> str:
 
 
 def write_file(fields: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
-    """Write beside `path` and then rename, so that no reader meets half a file."""
-    target, content = Path(path).expanduser().resolve(), as_json(fields).encode()
-    if len(content) > _MOST_BYTES:
-        raise ValueError("The file would be over 50 MB, the limit. Use fewer moderators.")
-    if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"path={str(path)!r} is in a folder that does not exist. Create it."
+    """Write the file, if it is one that can be read again."""
+    content = as_json(fields).encode()
+    if len(content) > _MOST_BYTES or _has_too_many_entries(content):
+        raise ValueError(
+            "The file would be over 50 MB or 6 million entries, the limits. Use fewer moderators."
         )
-    draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_atomically(content, path)
+
+
+def _has_too_many_entries(content: bytes) -> bool:
+    return any(content.count(mark) > most for mark, most in _MOST_MARKS.items())
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -182,7 +176,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _parse(content: bytes) -> dict[str, Any]:
     if len(content) > _MOST_BYTES:
         raise ValueError("It is over 50 MB, far more than any summary takes. Check the path.")
-    if any(content.count(mark) > most for mark, most in _MOST_MARKS.items()):
+    if _has_too_many_entries(content):
         raise ValueError(
             "It has millions of entries, more than the size of any summary's coef, cov and levels "
             "calls for. Ask for the file as it was saved."

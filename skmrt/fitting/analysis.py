@@ -147,6 +147,18 @@ class Analysis:
         """The controls."""
         return self._columns(self.spec.controls)
 
+    @lazy
+    def with_mediator(self) -> Columns:
+        """The controls, and the mediator's terms."""
+        assert self.spec.mediator is not None
+        columns = self._columns(self.spec.controls | self.spec.mediator)
+        if columns.design.rank == self.g.design.rank:
+            raise EstimationError(
+                f"mediator, {self.spec.mediator}, is constant or collinear with the controls, so "
+                "nothing can pass through it. Remove its copy from `controls`."
+            )
+        return columns
+
     def controls(self, studies: Sequence[int]) -> Layout:
         """Return the controls of an equation that runs over these studies."""
         spec = self.spec

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from skmrt._messages import listing
-from skmrt.formulas.terms import Terms, parse
+from skmrt.formulas.terms import Terms, merge_variables, parse
 from skmrt.inputs.centring import ProbabilityColumns
 from skmrt.inputs.options import check_choice
 from skmrt.inputs.table import Table
@@ -93,3 +93,29 @@ def read_centring(name: str, value: Any, within: Terms, within_name: str, table:
             f"change the effect that is estimated. Use only the {within_name}, or a constant."
         )
     return terms
+
+
+def read_mediator(value: Any, table: Table) -> Terms:
+    """Parse the formula of the mediator."""
+    terms = parse(value, "mediator", table)
+    if not terms.variables:
+        raise ValueError(f"mediator={value!r} names no column. Give one, such as 'steps'.")
+    return terms
+
+
+def refuse_uses_of_mediator(mediator: Terms, formulas: Sequence[Any]) -> None:
+    """Require each of the mediator's terms to have a column that no earlier formula uses.
+
+    So ``m + m:day`` may stand beside the control `day`.
+    """
+    earlier = [terms for terms in formulas if isinstance(terms, Terms)]
+    used = merge_variables(earlier)
+    for term in mediator.terms:
+        names = [name for factor in term.factors for name in mediator.factors[factor].variables]
+        if names and all(name in used for name in names):
+            argument = next(terms.argument for terms in earlier if names[0] in terms.variables)
+            raise ValueError(
+                f"{argument} uses {names[0]!r}, which is the mediator. It follows the treatment, "
+                f"so it would take the indirect effect away: remove it from {argument}. To let a "
+                "mediator m interact with a control x, write mediator='m + m:x'."
+            )

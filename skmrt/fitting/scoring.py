@@ -51,6 +51,7 @@ class Scorer:
     missingness: Recipe | None = None
     size: Recipe | None = None  # the variance model's
     controls: Encoder | None = None  # for the levels of a category such as C(day//7)
+    given_mediator: Recipe | None = None  # the arms' probabilities
     observed_share: float | None = None  # of the outcomes in `fit`
 
     @classmethod
@@ -84,9 +85,12 @@ class Scorer:
         score = -0.5 * np.log(max(trial.mean(error**2, trial.seen), _TINY))
         p_h = trial.p_h
         if self.propensity is not None:
-            rows, fitted = trial.in_studies(self.unknown_p_h), self.propensity(trial)
+            rows = trial.in_studies(self.unknown_p_h) & trial.randomized
+            fitted = self.propensity(trial)
             score -= _log_loss(trial, fitted, trial.received, rows)
             p_h = np.where(rows, fitted, p_h)
+        if self.given_mediator is not None:
+            score -= _log_loss(trial, self.given_mediator(trial), trial.received, trial.randomized)
         if self.missingness is not None:
             seen, every = np.array([~trial.seen, trial.seen]), np.ones_like(trial.seen)
             score -= _log_loss(trial, self.missingness(trial), seen, every)

@@ -16,8 +16,10 @@ from skmrt.fitting.models import (
     probability_columns,
     read_centring,
     read_classifier,
+    read_mediator,
     read_outcome_model,
     read_variance_model,
+    refuse_uses_of_mediator,
 )
 from skmrt.formulas.parsing import has_dot
 from skmrt.formulas.terms import Terms, merge_variables, parse, split_offsets
@@ -35,8 +37,8 @@ _CHOICES = {
     "missing": ("raise", "drop", "weight"),
     "weights": WEIGHTS,
 }
-_CLASSIFIERS = ("propensity_model", "density_ratio_model", "missingness_model")
-_FLAGS = ("controls_by_study", "pooled", "include_internal")
+_CLASSIFIERS = ("propensity_model", "density_ratio_model", "missingness_model", "mediator_model")
+_FLAGS = ("controls_by_study", "pooled", "include_internal", "cross_fit")
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,8 @@ class Specification:
     variance_model: Any  # None, "auto", Terms or a learner
     max_discrepancy: Any
     external_effects: tuple[ExternalEffect, ...]
+    mediator: Terms | None
+    mediator_model: Any
 
     @property
     def is_bounded(self) -> bool:
@@ -85,6 +89,8 @@ class Specification:
             self.density_ratio_model,
             self.exposure,
             self.variance_model,
+            self.mediator,
+            self.mediator_model,
             self.missingness_model if with_missingness else None,
         )
         return merge_variables(m for m in models if isinstance(m, Terms | ProbabilityColumns))
@@ -141,6 +147,11 @@ class Specification:
             raise
 
     def _leak(self, name: str, role: str, argument: str) -> ValueError:
+        if self.mediator is not None and name in self.mediator.variables:
+            return ValueError(
+                f"mediator uses the column {name!r}, which is {role}. A mediator is measured after "
+                "the treatment and before the distal outcome, as a proximal outcome is."
+            )
         if name in self.default_features:
             return ValueError(
                 f"Column {name!r} is {role}, yet it is among the features of X, all of which are "
@@ -168,7 +179,9 @@ def check_options(parameters: Mapping[str, Any]) -> None:
             raise ValueError(f"{name}={value!r} is not a label. Give one value.")
 
 
-def specify(parameters: Mapping[str, Any], data: UserData, scale: str) -> Specification:
+def specify(
+    parameters: Mapping[str, Any], data: UserData, scale: str, is_distal: bool = False
+) -> Specification:
     """Read an estimator's parameters; those that it lacks take their defaults."""
     check_options(parameters)
     table, get, is_ratio = data.table, parameters.get, scale != DIFFERENCE
@@ -180,6 +193,9 @@ def specify(parameters: Mapping[str, Any], data: UserData, scale: str) -> Specif
     moderators = shared = parse(parameters["moderators"], "moderators", table, data.features)
     probabilities = {n for name in ("p_r", "p_s") for n in probability_columns(get(name), table)}
     features = [n for n in data.features if n not in probabilities or n in moderators.variables]
+    mediator = read_mediator(parameters["mediator"], table) if "mediator" in parameters else None
+    if mediator is not None:
+        features = [name for name in features if name not in mediator.variables]
     formulas = {
         name: parameters[name] for name in ("shared_moderators", "controls") if name in parameters
     }
@@ -201,9 +217,16 @@ def specify(parameters: Mapping[str, Any], data: UserData, scale: str) -> Specif
     if get("p_s") is not None:
         p_s = read_centring("p_s", get("p_s"), shared, "shared_moderators", table)
     pooled = bool(get("pooled"))
+    classifiers = {name: read_classifier(name, get(name), table, features) for name in _CLASSIFIERS}
+    if mediator is not None:
+        refuse_uses_of_mediator(mediator, [moderators, controls, classifiers["propensity_model"]])
     return Specification(
         selection=Selection(
-            get("internal"), get("reference"), get("missing", "raise"), borrows or pooled
+            get("internal"),
+            get("reference"),
+            get("missing", "raise"),
+            borrows or pooled,
+            is_distal=is_distal,
         ),
         scale=scale,
         moderators=moderators,
@@ -214,7 +237,7 @@ def specify(parameters: Mapping[str, Any], data: UserData, scale: str) -> Specif
         unnamed_features=tuple(name for name in brought if name not in named),
         p_r=p_r,
         p_s=p_s,
-        **{name: read_classifier(name, get(name), table, features) for name in _CLASSIFIERS},
+        **classifiers,
         outcome_model=read_outcome_model(get("outcome_model"), is_ratio),
         controls_by_study=bool(get("controls_by_study")),
         pooled=pooled,
@@ -225,4 +248,5 @@ def specify(parameters: Mapping[str, Any], data: UserData, scale: str) -> Specif
         variance_model=read_variance_model(get("variance_model"), shared, data),
         max_discrepancy=get("max_discrepancy"),
         external_effects=read_effects(get("external_effects")),
+        mediator=mediator,
     )

@@ -47,9 +47,9 @@ def bs(
     if boundary_knots is not None:
         low, high = kwargs["lower_bound"], kwargs["upper_bound"] = sorted(boundary_knots)
         has_intercept = bool(args[0] if args else kwargs.get("include_intercept"))
-        if knots is None and not _state and (df or 0) > degree + has_intercept:
-            assert df is not None
-            df, knots = None, _quantiles_within(x, low, high, df - degree - has_intercept)
+        n_inner = (df or 0) - degree - has_intercept
+        if knots is None and not _state and n_inner > 0:
+            df, knots = None, _quantiles_within(x, low, high, n_inner)
     if knots is not None:
         knots = np.sort(np.atleast_1d(knots)).tolist()
     kwargs = {"extrapolation": "extend", **kwargs}

@@ -1,6 +1,6 @@
 """The effect as a function of the moderators, with pointwise and simultaneous bands."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,6 +79,7 @@ class Curve(Uncertain):
     df: float
     bias: Bias | None = None
     imputations: Imputations | None = None
+    index_name: str = "arm"  # of the level that tells the curves apart
 
     def _evaluate(self, table: Table) -> list[tuple[Array, Array]]:
         for name in self.encoder.terms.variables:
@@ -115,4 +116,15 @@ class Curve(Uncertain):
             frames.append(
                 pd.DataFrame({"estimate": effect, "stderr": stderr, **limits}, table.index)
             )
-        return frames[0] if len(frames) == 1 else pd.concat(frames, keys=self.arms, names=["arm"])
+        return self.stack(frames)
+
+    def table(self, table: Table, alpha: float, scale: str) -> pd.DataFrame:
+        """Return the effect at each row with its interval and test, arm after arm."""
+        parts = self._evaluate(table)
+        return self.stack([self.tabulate(*part, table.index, scale, alpha) for part in parts])
+
+    def stack(self, frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+        """Put the arms' frames under one another, labelled if there are several."""
+        if len(frames) == 1:
+            return frames[0]
+        return pd.concat(frames, keys=self.arms, names=[self.index_name])

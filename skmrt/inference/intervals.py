@@ -63,54 +63,16 @@ class Uncertain:
             df = barnard_rubin_df(share, self.imputations.count, self.imputations.complete_df)
         return stderr, worst_bias(self.bias or (), matrix), df
 
-
-@stored("Inference")
-@dataclass(frozen=True, eq=False)
-class Inference(Uncertain):
-    """Named coefficients, with all that their intervals need."""
-
-    names: tuple[str, ...]
-    coef: Array
-    root: Array
-    df: float
-    scale: str
-    bias: Bias | None = None
-    imputations: Imputations | None = None
-
-    @property
-    def stderr(self) -> Array:
-        """The standard errors."""
-        return np.linalg.norm(self.root, axis=0)
-
-    def margin(self, alpha: float) -> Array:
-        """Return the half-widths of the two-sided intervals."""
-        return margin(*self.uncertainty(np.eye(len(self.coef))), check_alpha(alpha))
-
-    def table(self, alpha: float, alternative: str = "two-sided") -> pd.DataFrame:
-        """Tabulate the coefficients."""
-        return self._table(self.coef, np.eye(len(self.coef)), self.names, alpha, alternative)
-
-    def contrast(self, L: Any, alpha: float, alternative: str = "two-sided") -> pd.DataFrame:
-        """Tabulate linear combinations."""
-        read = read_contrasts(L, self.names)
-        value = read.matrix @ self.coef - read.constants
-        table = self._table(value, read.matrix, read.labels, alpha, alternative)
-        # With a margin the exponential is a ratio to that margin, which would pass for the effect.
-        table.loc[read.constants != 0, table.columns.str.startswith("relative_risk")] = np.nan
-        return table
-
-    def wald_test(self, L: Any, columns_of: Callable[[str], Sequence[int]]) -> TestResult:
-        """Test linear combinations jointly; `columns_of` finds the coefficients of a term."""
-        read = read_contrasts(L, self.names, columns_of)
-        value, df = read.matrix @ self.coef - read.constants, self.df
-        if self.imputations is not None:
-            df = float(self.uncertainty(read.matrix)[2].min())
-        bias = [root @ read.matrix.T for root in self.bias or ()]
-        return wald_test(value, self.root @ read.matrix.T, df, read.rank(), bias)
-
-    def _table(
-        self, value: Array, matrix: Array, terms: Sequence[Any], alpha: float, alternative: str
+    def tabulate(
+        self,
+        value: Array,
+        matrix: Array,
+        index: pd.Index | None,
+        scale: str,
+        alpha: float,
+        alternative: str = "two-sided",
     ) -> pd.DataFrame:
+        """Give some values their intervals and tests; `matrix` is their gradient."""
         alpha, (stderr, bias, df) = check_alpha(alpha), self.uncertainty(matrix)
         side = ALTERNATIVES[check_choice("alternative", alternative, list(ALTERNATIVES))]
         with np.errstate(all="ignore"):  # a fit with no residual, or a ratio beyond floats
@@ -136,8 +98,55 @@ class Inference(Uncertain):
             if self.imputations is not None:
                 share = self.imputations.share(matrix, stderr)
                 columns["missing_information"] = share + (1 - share) * 2 / (df + 3)
-            if self.scale == LOG_RELATIVE_RISK:
+            if scale == LOG_RELATIVE_RISK:
                 columns["relative_risk"] = np.exp(value)
                 columns["relative_risk_lower"] = np.exp(lower)
                 columns["relative_risk_upper"] = np.exp(upper)
-        return pd.DataFrame(columns, index=pd.Index(terms, name="term"))
+        return pd.DataFrame(columns, index)
+
+
+@stored("Inference")
+@dataclass(frozen=True, eq=False)
+class Inference(Uncertain):
+    """Named coefficients, with all that their intervals need."""
+
+    names: tuple[str, ...]
+    coef: Array
+    root: Array
+    df: float
+    scale: str
+    bias: Bias | None = None
+    imputations: Imputations | None = None
+
+    @property
+    def stderr(self) -> Array:
+        """The standard errors."""
+        return np.linalg.norm(self.root, axis=0)
+
+    def margin(self, alpha: float) -> Array:
+        """Return the half-widths of the two-sided intervals."""
+        return margin(*self.uncertainty(np.eye(len(self.coef))), check_alpha(alpha))
+
+    def table(self, alpha: float, alternative: str = "two-sided") -> pd.DataFrame:
+        """Tabulate the coefficients."""
+        index = pd.Index(self.names, name="term")
+        return self.tabulate(self.coef, np.eye(len(index)), index, self.scale, alpha, alternative)
+
+    def contrast(self, L: Any, alpha: float, alternative: str = "two-sided") -> pd.DataFrame:
+        """Tabulate linear combinations."""
+        read = read_contrasts(L, self.names)
+        value = read.matrix @ self.coef - read.constants
+        index = pd.Index(read.labels, name="term")
+        table = self.tabulate(value, read.matrix, index, self.scale, alpha, alternative)
+        # With a margin the exponential is a ratio to that margin, which would pass for the effect.
+        table.loc[read.constants != 0, table.columns.str.startswith("relative_risk")] = np.nan
+        return table
+
+    def wald_test(self, L: Any, columns_of: Callable[[str], Sequence[int]]) -> TestResult:
+        """Test linear combinations jointly; `columns_of` finds the coefficients of a term."""
+        read = read_contrasts(L, self.names, columns_of)
+        value, df = read.matrix @ self.coef - read.constants, self.df
+        if self.imputations is not None:
+            df = float(self.uncertainty(read.matrix)[2].min())
+        bias = [root @ read.matrix.T for root in self.bias or ()]
+        return wald_test(value, self.root @ read.matrix.T, df, read.rank(), bias)

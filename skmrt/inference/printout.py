@@ -11,32 +11,46 @@ import pandas as pd
 
 from skmrt._frames import HoldsFrames
 from skmrt._storage import stored
+from skmrt.inference.rounding import decimals_for, pvalue_text, rounded
 
-_WIDTH = 96
+_WIDTH = 80
+# The keys of `facts` and the columns of tables are for programs. Readers get these words.
+WORDS = {
+    "p_h": "Probability of treatment",
+    "p_r": "Centring probability",
+    "p_s": "Centring, shared effect",
+    "Max discrepancy": "Bound on the discrepancy",
+    "stderr": "std. error",
+    "pvalue": "p-value",
+    "max_bias": "worst bias",
+}
+_AS_PRECISE_AS_STDERR = ("estimate", "stderr", "lower", "upper", "max_bias", "relative risk")
 
 
-def _cell(value: Any) -> str:
+def _cell(column: Any, value: Any, decimals: int | None) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, int | np.integer):
         return f"{value:,}"
-    if isinstance(value, float):
-        return (
-            ""
-            if np.isnan(value)
-            else f"{value:,.0f}"
-            if 1e5 <= abs(value) < 1e12
-            else f"{value:.5g}"
-        )
-    return str(value)
+    if not isinstance(value, float):
+        return str(value)
+    if column == "pvalue":
+        return pvalue_text(value)
+    if column == "statistic":
+        return rounded(value, 2)
+    return rounded(value, decimals if column in _AS_PRECISE_AS_STDERR else None)
 
 
 def _grid(frame: pd.DataFrame) -> list[list[str]]:
     """Write out a frame, header first. Labels in the index are shown as typed."""
     labels = frame.index.to_frame().astype(object).map(str).to_numpy().tolist()
-    cells = frame.astype(object).map(_cell).to_numpy().tolist()
-    header = [str(name) for name in (*frame.index.names, *frame.columns)]
-    return [header, *(left + right for left, right in zip(labels, cells, strict=True))]
+    grid = [[*map(str, frame.index.names), *(WORDS.get(c, str(c)) for c in frame.columns)]]
+    for left, values in zip(labels, frame.astype(object).to_numpy().tolist(), strict=True):
+        row = dict(zip(frame.columns, values, strict=True))
+        # An interval is about four standard errors long.
+        stderr = row.get("stderr", (row.get("upper", np.nan) - row.get("lower", np.nan)) / 4)
+        grid.append(left + [_cell(*item, decimals_for(stderr)) for item in row.items()])
+    return grid
 
 
 def _table_as_text(frame: pd.DataFrame) -> str:
@@ -88,10 +102,14 @@ class Printout(HoldsFrames):
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     notes: Sequence[str] = ()
 
+    @property
+    def _worded_facts(self) -> dict[str, str]:
+        return {WORDS.get(name, name): value for name, value in self.facts.items()}
+
     def as_text(self) -> str:
         """Return the report as plain text."""
-        indent = max(map(len, self.facts), default=0) + 2
-        facts = [_wrap(name.ljust(indent), value) for name, value in self.facts.items()]
+        indent = max(map(len, self._worded_facts), default=0) + 2
+        facts = [_wrap(name.ljust(indent), value) for name, value in self._worded_facts.items()]
         sections = [
             "\n".join([self.title, "=" * min(len(self.title), _WIDTH), *facts]),
             *(f"{caption}\n{_table_as_text(frame)}" for caption, frame in self.tables.items()),
@@ -101,7 +119,7 @@ class Printout(HoldsFrames):
 
     def as_html(self) -> str:
         """Return the report as an HTML fragment."""
-        facts = "".join(_row_as_html(fact, "td", "left") for fact in self.facts.items())
+        facts = "".join(_row_as_html(fact, "td", "left") for fact in self._worded_facts.items())
         tables = "".join(_table_as_html(*item) for item in self.tables.items())
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
         # The classes stop a notebook from typesetting a name such as $a_b$.

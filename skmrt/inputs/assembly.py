@@ -7,7 +7,7 @@ import numpy as np
 
 from skmrt._lazy import lazy
 from skmrt._typing import Array
-from skmrt.inputs.selection import Candidates
+from skmrt.inputs.selection import Candidates, Selection
 from skmrt.inputs.table import Table
 from skmrt.inputs.treatment import Arms
 from skmrt.inputs.trial import DROP_FIX, FeatureStore, Trial
@@ -28,6 +28,7 @@ class RowValues:
     arm: Array
     p_h: Array
     weight: Array | None = None
+    available: Array | None = None  # None where all are
 
     @lazy
     def _no_p_h(self) -> Array:
@@ -50,13 +51,20 @@ def _fix(missing: str) -> str:
 
 
 def incomplete(
-    rows: Array, holes: Mapping[str, Array], gaps: Sequence[Array], missing: str, outcome: str
+    rows: Array,
+    holes: Mapping[str, Array],
+    gaps: Sequence[Array],
+    selection: Selection,
+    outcome: str,
 ) -> Array:
     """Mark the rows to drop, or refuse them. `gaps` are where each feature is missing."""
     dropped = np.zeros(len(rows), dtype=bool)
     for label, hole in holes.items():
-        if missing != "drop":
-            refuse_missing(hole, rows, label, _OUTCOME_FIX if label == outcome else _fix(missing))
+        if selection.missing != "drop":
+            can_weight = label == outcome and not selection.is_distal
+            refuse_missing(
+                hole, rows, label, _OUTCOME_FIX if can_weight else _fix(selection.missing)
+            )
         dropped |= hole
     for gap in gaps:
         dropped[np.searchsorted(rows, gap)] = True
@@ -94,7 +102,8 @@ def assemble(
     """Sort the rows that are not dropped and have some weight."""
     n_ids, n_studies, known = len(ids.values), len(found.studies), values.known_p_h(found)
     kept = np.flatnonzero(~dropped if values.weight is None else ~dropped & (values.weight > 0))
-    order, lengths, key = _sort_rows(found.study * n_ids + ids.codes[found.rows], kept, n_ids)
+    keys = found.study * n_ids + ids.codes[found.rows]
+    order, lengths, key = _sort_rows(keys, kept, n_ids)
     y, observed, weight, positions = values.y[order], None, None, found.rows[order]
     if missing == "weight" and np.isnan(y).any():
         y, observed = np.nan_to_num(y), ~np.isnan(y)
@@ -105,6 +114,7 @@ def assemble(
         y=y,
         observed=observed,
         weight=weight,
+        available=None if values.available is None else values.available[order],
         arm=values.arm[order],
         p_h=values.p_h.take(order, axis=1) if known.any() else values.p_h[:, : len(order)],
         unknown_p_h=tuple(np.flatnonzero(~known).tolist()),
@@ -118,5 +128,6 @@ def assemble(
         ids=ids.values.copy(),
         unavailable=np.bincount(found.unavailable_study, minlength=n_studies),
         dropped=np.bincount(found.study[dropped], minlength=n_studies),
+        n_dropped_participants=len(np.setdiff1d(keys[dropped], key)),
         n_weightless=len(dropped) - int(np.count_nonzero(dropped)) - len(order),
     )

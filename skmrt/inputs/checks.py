@@ -11,11 +11,13 @@ from scipy import special, stats
 from skmrt._messages import listing, warn
 from skmrt._typing import Array
 from skmrt.exceptions import MissingDataWarning, MissingGroupsWarning, ProbabilityWarning
+from skmrt.inputs.adherence import contradicted, tally
 from skmrt.inputs.trial import Trial
 
 _CONTRADICTION_Z = 4.5  # about 1 false alarm in 150,000 for each statistic
 # It must also be large, in standard deviations of A: delivery faults shift real trials a little.
 _CONTRADICTION_SIZE = 0.1
+_PARTICIPANT_LEVEL = 0.001  # for all participants together
 _MISSINGNESS_LEVEL = 0.01
 _ARM_Z = 4.0
 _MOST_LEVELS = 20
@@ -61,20 +63,48 @@ def require_every_arm(trial: Trial, label: str) -> None:
                 )
 
 
-def warn_of_design(trial: Trial, study: Array, arm: Array, p_h: Array, dropped: Array) -> None:
+def warn_of_design(
+    trial: Trial, study: Array, who: Array, arm: Array, p_h: Array, dropped: Array
+) -> None:
     """Check each study's treatments against p_h, and its dropped rows against the treatments.
 
     The arrays hold every available row, since those that are left out were randomized too.
     """
+    tallies = []
     for s, (label, span) in enumerate(zip(trial.studies, trial.spans, strict=True)):
+        people = trial.participant_study == s
+        codes = np.repeat(trial.participant_code[people], trial.lengths[people])
         seen = (trial.arm[span], trial.p_h[:, span])
-        if trial.dropped[s] or trial.n_weightless:
+        if trial.dropped[s] or trial.n_weightless or trial.available is not None:
             own = study == s
-            warn_missing_by_arm(arm[own], dropped[own], trial.arms.labels, label)
-            own &= (arm >= 0) & ~np.isnan(p_h.sum(axis=0))
-            seen = (arm[own], p_h[:, own])
-        if s not in trial.unknown_p_h:
-            warn_contradicted(*seen, label)
+            if trial.available is None:  # a distal outcome goes missing by participant, not by row
+                warn_missing_by_arm(arm[own], dropped[own], trial.arms.labels, label)
+            own &= (arm >= 0) & (p_h.min(axis=0) > 0)
+            codes, seen = who[own], (arm[own], p_h[:, own])
+        if s not in trial.unknown_p_h and not warn_contradicted(*seen, label):
+            tallies.append((label, tally(codes, len(trial.ids), *seen)))
+    for label, counts in tallies:
+        _warn_of_participants(trial, label, *counts, _PARTICIPANT_LEVEL / len(tallies))
+
+
+def _warn_of_participants(
+    trial: Trial, study: Any, rows: Array, observed: Array, expected: Array, level: float
+) -> None:
+    variance = expected * (rows - expected)  # of one row's A, times the rows squared
+    is_large = (observed - expected) ** 2 > _CONTRADICTION_SIZE**2 * variance
+    wrong = contradicted(rows, observed, expected, level) & is_large
+    if not wrong.any():
+        return
+    k, first = np.argwhere(wrong)[0]
+    where = f" of study {study!r}" if len(trial.studies) > 1 else ""
+    warn(
+        f"The treatments of participant {listing(trial.ids[wrong.any(axis=0)])}{where} contradict "
+        f"p_h: {listing(trial.ids[[first]])} received arm {trial.arms.labels[k + 1]!r} on "
+        f"{observed[k, first]:,.0f} of {rows[first]:,} available rows, where "
+        f"{expected[k, first]:,.0f} were expected. If the app failed, the estimate is biased: mark "
+        "those rows as unavailable. See skmrt.diagnostics.describe_trial.",
+        ProbabilityWarning,
+    )
 
 
 def warn_if_not_participants(index: pd.MultiIndex) -> None:
@@ -106,8 +136,8 @@ def _is_id(words: set[str]) -> bool:
     return bool(words & (_PERSON_WORDS | {"id"})) and not words & _TIME_WORDS
 
 
-def warn_contradicted(arm: Array, p_h: Array, study: Any) -> None:
-    """Warn where one study's treatments reject p_h in level or in slope.
+def warn_contradicted(arm: Array, p_h: Array, study: Any) -> bool:
+    """Warn where one study's treatments reject p_h in level or in slope, and say if they do.
 
     A − p_h is a martingale difference, so both score statistics are standard normal however rows
     depend on each other. The level catches 1 − p; the slope, the probability of the arm received.
@@ -131,7 +161,8 @@ def warn_contradicted(arm: Array, p_h: Array, study: Any) -> None:
                 "1 − p, and not the probability of the arm received. Check `availability` too.",
                 ProbabilityWarning,
             )
-            return
+            return True
+    return False
 
 
 def warn_missing_by_arm(arm: Array, dropped: Array, arms: Sequence[Any], study: Any) -> None:

@@ -31,6 +31,7 @@ class Selection:
     external: bool
     studies: tuple[Any, ...] | None = None
     arms: Arms | None = None
+    is_distal: bool = False  # the outcome is one number per participant, and unavailable rows count
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,10 +106,10 @@ def read_arms(
     if not arms.coded:
         warn_lookalikes(np.array(arms.labels, dtype=object), label)
     if len(treated := found.unavailable[labels.recode(position, found.unavailable) > 0]):
+        fate = "count as untreated" if selection.is_distal else "are left out"
         warn(
             f"{label} shows a treatment while unavailable in {count_rows(treated)}. Unavailable "
-            "rows are left out; check that `availability` is 1 where the participant could be "
-            "treated.",
+            f"rows {fate}; check that `availability` is 1 where the participant could be treated.",
             AvailabilityWarning,
         )
     return arms, labels.recode(position, found.rows)

@@ -58,6 +58,7 @@ class Trial:
     y: Array  # 0 where it is not observed
     observed: Array | None  # None where every outcome is
     weight: Array | None  # the sample weights: positive, with a mean of 1
+    available: Array | None  # None where every row is, as for any proximal outcome
     arm: Array
     p_h: Array  # (arms, rows); NaN in the studies of `unknown_p_h`
     unknown_p_h: tuple[int, ...]
@@ -71,6 +72,7 @@ class Trial:
     ids: Array  # sorted
     unavailable: Array  # rows of each study
     dropped: Array
+    n_dropped_participants: int  # who have no row left
     n_weightless: int  # rows left out for a weight of zero
     # Encodings and nuisance fits, shared by the estimators that are fitted to these rows together.
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
@@ -101,6 +103,11 @@ class Trial:
     def seen(self) -> Array:
         """Mark the rows whose outcome is observed."""
         return np.ones(len(self.y), dtype=bool) if self.observed is None else self.observed
+
+    @lazy
+    def randomized(self) -> Array:
+        """Mark the available rows."""
+        return np.ones(len(self.y), dtype=bool) if self.available is None else self.available
 
     @property
     def outcomes(self) -> Array:

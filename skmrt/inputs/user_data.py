@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from skmrt._lazy import lazy
-from skmrt._messages import reading_column, warn
+from skmrt._messages import plain, reading_column, warn
 from skmrt._typing import Array
 from skmrt.exceptions import MissingGroupsWarning
-from skmrt.inputs import checks
+from skmrt.inputs import checks, distal
 from skmrt.inputs.assembly import RowValues, assemble, incomplete
 from skmrt.inputs.selection import ONLY_STUDY, Candidates, Selection, order_studies, read_arms
 from skmrt.inputs.table import Column, Table
@@ -104,7 +104,8 @@ class UserData:
         """
         gaps = {}
         if selection.missing == "drop":
-            rows = self.rows_in_use(selection, keep).rows
+            found = self.rows_in_use(selection, keep)
+            rows = (distal.with_unavailable_rows(found) if selection.is_distal else found).rows
             for name, as_category in variables.items():
                 with reading_column(name):
                     gap = is_missing(read_feature(self.table.column(name), rows, as_category))
@@ -119,17 +120,20 @@ class UserData:
         return trial
 
     @lazy
-    def _available(self) -> Array:
+    def available(self) -> Array:
+        """1, 0, or -1 where it is missing."""
         if self.availability is None:
             return np.ones(self.table.n_rows, dtype=np.int8)
         return read_yes_no(self.availability)
 
     @lazy
-    def _treatments(self) -> Labels:
+    def treatments(self) -> Labels:
+        """A, as it was given."""
         return read_labels(self.A.values)
 
     @lazy
-    def _study_labels(self) -> Labels:
+    def study_labels(self) -> Labels:
+        """The study of every row."""
         if self.study is None:
             return Labels(np.zeros(self.table.n_rows, np.intp), np.array([ONLY_STUDY], object))
         labels = read_labels(self.study.values)
@@ -137,7 +141,8 @@ class UserData:
         return labels
 
     @lazy
-    def _ids(self) -> Labels:
+    def ids(self) -> Labels:
+        """The participant of every row, within their study."""
         groups, index = self.groups, self.table.index
         if groups is None and isinstance(index, pd.MultiIndex):
             checks.warn_if_not_participants(index)
@@ -156,11 +161,16 @@ class UserData:
         return labels
 
     @property
+    def studies(self) -> tuple[Any, ...]:
+        """The label of every study in X, in an order that no estimator changes."""
+        return tuple(map(plain, self.study_labels.values))
+
+    @property
     def participants_from(self) -> str:
         """What identified the participants, in words."""
         index = self.table.index
         if self.groups is not None:
-            return "`groups`" + (f", column {self.groups.name}" if self.groups.name else "")
+            return f"column {self.groups.name}" if self.groups.name else "as given in `groups`"
         if isinstance(index, pd.MultiIndex):
             return "the first level of X's index" + (
                 f", {index.names[0]}" if index.names[0] else ""
@@ -170,41 +180,63 @@ class UserData:
     def _require_labels(self, labels: Labels, label: str, unit: str) -> None:
         rows = np.flatnonzero(labels.codes < 0)
         fix = f"Every available row needs its {unit}: fill in the label or remove the row."
-        refuse_missing(self._available[rows] != 0, rows, label, fix)
+        refuse_missing(self.available[rows] != 0, rows, label, fix)
         warn_lookalikes(labels.values, label)
 
     def rows_in_use(self, selection: Selection, keep: Array | None) -> Candidates:
         """Find the rows that may be available, in the studies that are selected."""
         label = None if self.study is None else self.study.label
-        studies, places = order_studies(self._study_labels, self._available, label, selection)
-        study = np.array([*places, -1])[self._study_labels.codes]
+        studies, places = order_studies(self.study_labels, self.available, label, selection)
+        study = np.array([*places, -1])[self.study_labels.codes]
         if keep is not None:
             study[~keep] = -1
-        chosen, off = study >= 0, self._available == 0
+        chosen, off = study >= 0, self.available == 0
         rows, unavailable = np.flatnonzero(chosen & ~off), np.flatnonzero(chosen & off)
         return Candidates(rows, study[rows], studies, unavailable, study[unavailable])
+
+    def _check_distal(self, y: Array, rows: Array) -> None:
+        fix = "With a distal outcome every row counts, the unavailable ones too: fill in the label."
+        if self.study is not None:
+            every = np.arange(self.table.n_rows)
+            refuse_missing(self.study_labels.codes < 0, every, self.study.label, fix)
+        if self.groups is None and not isinstance(self.table.index, pd.MultiIndex):
+            raise ValueError(
+                "A distal outcome belongs to a participant. Pass groups= to say whose."
+            )
+        who = self.ids.codes[rows]
+        refuse_missing(who < 0, rows, self.groups.label if self.groups else "X's index", fix)
+        distal.require_one_outcome_each(y, who, rows, self.ids.values, self.y.label)
 
     def _build(self, selection: Selection, gaps: list[Array], keep: Array | None) -> Trial:
         found = self.rows_in_use(selection, keep)
         rows = found.rows
-        arms, arm = read_arms(self._treatments, self.A.label, selection, found)
+        arms, arm = read_arms(self.treatments, self.A.label, selection, found)
         values = RowValues(
             read_outcome(self.y, rows), arm, read_probabilities(self.p_h, arms, rows)
         )
-        holes = {self.A.label: arm < 0}
+        training = selection.studies is None
+        if selection.is_distal:
+            distal.require_two_arms(arms, self.A.label)
+            found = distal.with_unavailable_rows(found)
+            rows = found.rows
+            values = distal.on_every_row(values, self.y, rows, self.available[rows] != 0)
+            if training:
+                self._check_distal(values.y, rows)
+        holes = {self.A.label: values.arm < 0}
         if selection.missing != "weight":
             holes = {self.y.label: np.isnan(values.y), **holes}
         holes[self.p_h.label if isinstance(self.p_h, Column) else "p_h"] = values.gaps_in_p_h(found)
         if self.availability is not None:
-            holes[self.availability.label] = self._available[rows] < 0
-        dropped = incomplete(rows, holes, gaps, selection.missing, self.y.label)
+            holes[self.availability.label] = self.available[rows] < 0
+        dropped = incomplete(rows, holes, gaps, selection, self.y.label)
         if self.sample_weight is not None:
             values = replace(values, weight=read_weights(self.sample_weight, rows, dropped))
 
-        training = selection.studies is None
-        ids = self._ids if training else Labels(np.zeros(self.table.n_rows, np.intp), np.zeros(1))
+        ids = self.ids if training else Labels(np.zeros(self.table.n_rows, np.intp), np.zeros(1))
         trial = assemble(self.table, found, values, dropped, ids, arms, selection.missing)
         if training:
             checks.require_every_arm(trial, self.A.label)
-            checks.warn_of_design(trial, found.study, values.arm, values.p_h, dropped)
+            checks.warn_of_design(
+                trial, found.study, ids.codes[rows], values.arm, values.p_h, dropped
+            )
         return trial

@@ -47,7 +47,7 @@ def warn_unbalanced(
     for study in trial.unknown_p_h:
         span = trial.spans[study]
         received = clusters.collect(lambda r: dot(list(r.of(trial.received)), p_h(r)), [study])
-        weights = trial.received[:, span] / received
+        weights = trial.received[:, span] * trial.randomized[span] / received
         weights *= 1 if trial.weight is None else trial.weight[span]
         weights /= weights.sum(axis=1, keepdims=True)
         for name, column in columns.items():

@@ -153,10 +153,12 @@ class CrossFitter:
         train: Array,
         predict: Predict,
         wanted: Array | None = None,
+        y_of_model: Callable[[int], Array] | None = None,
     ) -> tuple[list[Any], Array]:
         """Train on the rows marked `train`, and predict out of fold on those marked `wanted`.
 
         Returns one model per fold, and the predictions, which are zero on other rows.
+        `y_of_model` gives each of those models, by its number, a response of its own.
         """
         if is_frozen(learner):
             warn(
@@ -180,7 +182,8 @@ class CrossFitter:
                     f"are in fold {k}, which leaves none to learn from. Use more folds in `cv`, "
                     "or a formula or the default model."
                 )
-            training = self.training(X, y, rows, groups[others])
+            response = y if y_of_model is None else y_of_model(list(tests).index(k))
+            training = self.training(X, response, rows, groups[others])
             return delayed(_fit_fold)(learner, training, X.iloc[tests[k]], predict)
 
         fits = Parallel(n_jobs=self.n_jobs)(task(k) for k in tests)

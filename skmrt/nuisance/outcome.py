@@ -33,7 +33,8 @@ class ArmMeans:
 
 
 @stored("received")
-def _received(recipes: Sequence[Recipe], trial: Trial) -> Array:
+def by_arm_received(recipes: Sequence[Recipe], trial: Trial) -> Array:
+    """Predict on each row with the recipe of the arm that it received."""
     return (np.concatenate([recipe(trial) for recipe in recipes]) * trial.received).sum(axis=0)
 
 
@@ -88,4 +89,4 @@ def fit_outcome(
             layout = controls.join(prediction, share=not apart)
         means.append(_regress_in_arm(trial, clusters, layout, k, observed))
         recipes.append(means[-1].fitted())
-    return ArmMeans(means, partial(_received, recipes), learners)
+    return ArmMeans(means, partial(by_arm_received, recipes), learners)

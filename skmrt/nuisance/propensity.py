@@ -113,7 +113,7 @@ def _fit_together(
     controls: Columns,
     fitter: CrossFitter,
 ) -> Probabilities:
-    task = Task(trial, clusters, studies, trial.received[1:], "propensity_model")
+    task = Task(trial, clusters, studies, trial.received[1:], "propensity_model", trial.available)
     # The bound stays well below the share of the rarest arm, which may itself be under 1%.
     low = min(SMALLEST, min(trial.mean(trial.received, trial.spans[s]).min() for s in studies) / 10)
     if isinstance(model, Terms):
@@ -133,7 +133,9 @@ def _fit_together(
         )
 
     extreme = sum(
-        np.count_nonzero(np.min(fit.probabilities(rows), axis=0) < low)
+        np.count_nonzero(
+            rows.of(trial.randomized) & (np.min(fit.probabilities(rows), axis=0) < low)
+        )
         for rows in clusters.batches(studies)
     )
     if extreme:

@@ -1,27 +1,26 @@
 """The design of a trial, and the participants that it needs."""
 
-import textwrap
-from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, fields
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy import special
 from sklearn.utils import Bunch
 
+from skmrt._messages import silenced
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.external.effect import ExternalEffect
-from skmrt.inference.intervals import DIFFERENCE, LOG_RELATIVE_RISK, t_quantile
-from skmrt.inference.testing import noncentral_f_tail
-from skmrt.inputs.options import check_alpha, check_count, check_number, read_bound
-from skmrt.planning._trends import Trend, in_words, over_time, refuse_where
-from skmrt.planning._width import Borrowed
+from skmrt.inputs.options import check_alpha, check_count, check_number
+from skmrt.planning._design import Design, read_design
+from skmrt.planning._power import power_by_size
+from skmrt.planning._simulate import simulate
+from skmrt.planning._trends import Trend
+from skmrt.planning._width import fewest_for_width, width_by_size
+from skmrt.planning._words import paragraph
 
 _MOST_PARTICIPANTS = 1_000_000
-_MOST_POINTS = 10_000_000
 
 
 def _least(suffices: Callable[[int], bool], low: int, goal: str, fix: str) -> int:
@@ -34,10 +33,17 @@ def _least(suffices: Callable[[int], bool], low: int, goal: str, fix: str) -> in
     return high
 
 
+def _sizes(n: Any, least: int) -> Array:
+    sizes = np.array(n, dtype=object)
+    for size in sizes.flat:
+        check_count("n", size, least)
+    return sizes.astype(int)
+
+
 @stored("Plan")
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """A two-arm trial that has yet to be run. It prints as a paragraph for a protocol.
+    """A trial that has yet to be run. It prints as a paragraph for a protocol.
 
     The formulas are those of Liao et al. (2016) for a difference, and of Cohn, Qian and Murphy
     (2023) for a relative risk. `p`, `availability` and `risk` each take a number, `linear`,
@@ -49,17 +55,23 @@ class Plan:
         The length of the trial.
     per_day : int, default=1
         Decision points each day.
-    effect : float, linear or quadratic
+    effect : float, linear or quadratic, or a mapping from arms to those
         The effect to detect, in standard deviations of the outcome given the controls; with
         `risk`, the log relative risk. Its shape sets the 1, 2 or 3 coefficients that are tested.
-    p : float, trend or array-like, default=0.5
-        The probability of treatment.
+        With several arms, leave out the reference; every arm is fitted with the most flexible of
+        the shapes.
+    p : float, trend or array-like, or a mapping from arms to those, default=0.5
+        The probability of treatment, or of each arm.
     availability : float, trend or array-like, default=1
         The probability of being available.
     n_controls : int, optional
-        Control coefficients, the intercept included. The default is as many as the effect has.
+        Control coefficients, the intercept included. The default is as many as an arm's effect
+        has.
     risk : float, trend or array-like, optional
         For a yes/no outcome, its probability without treatment.
+    effect_sd : float, default=0
+        The standard deviation, between participants, of their own effects, in the units of
+        `effect`. A participant's effect is shifted alike on every day and in every arm.
 
     Examples
     --------
@@ -73,93 +85,29 @@ class Plan:
     days: int
     per_day: int = 1
     _: KW_ONLY
-    effect: float | Trend
+    effect: float | Trend | Mapping[Any, float | Trend]
     p: Any = 0.5
     availability: Any = 1.0
     n_controls: int | None = None
     risk: Any = None
+    effect_sd: float = 0
 
     def __post_init__(self) -> None:
-        if check_count("days", self.days) * check_count("per_day", self.per_day) > _MOST_POINTS:
-            raise ValueError(
-                f"days × per_day is above {_MOST_POINTS:,} decision points. Check both."
-            )
-        if self.n_controls is not None:
-            check_count("n_controls", self.n_controls)
-        if not isinstance(self.effect, Trend) and np.ndim(self.effect):
-            raise ValueError(
-                "effect is a list, which gives no model to test. Use a number, linear or quadratic."
-            )
-        names = ["effect", "p", "availability"] + ["risk"] * (self.risk is not None)
-        vars(self)["_values"] = {
-            n: over_time(n, getattr(self, n), self.days, self.per_day) for n in names
-        }
-        e, p, a = map(self._at, names[:3])
-        fix = "but must be strictly between 0 and 1. Write 60% as 0.6, and check any trend."
-        refuse_where((p <= 0) | (p >= 1), p, "p", fix)
-        refuse_where((a < 0) | (a > 1), a, "availability", fix.replace("strictly ", ""))
-        if np.count_nonzero(a.any(axis=1)) < len(self._coef):
-            raise ValueError(
-                "availability is above 0 on too few days to estimate the effect. Raise it."
-            )
-        if not (e * a).any():
-            raise ValueError(
-                "effect is zero throughout, so no trial can detect it. State the effect to detect."
-            )
-        if isinstance(self.effect, Trend) and (turn := self.effect.turning_day) is not None:
-            late = np.arange(1, self.days + 1)[:, None] > turn
-            refuse_where(
-                late & (e * e[min(int(turn), self.days) - 1] < 0), e, "effect",
-                "so it changes sign: the quadratic turns too early. Use a later turning_day.",
-            )  # fmt: skip
-        if self.risk is not None:
-            risk = self._at("risk")
-            refuse_where((risk <= 0) | (risk >= 1), risk, "risk", fix)
-            treated = risk * np.exp(np.minimum(e, 100))
-            refuse_where(
-                treated > 1,
-                treated,
-                "The treated risk, risk × exp(effect),",
-                "above 1. Lower risk or effect, which is a log.",
-            )
-
-    def _at(self, name: str) -> Array:
-        return vars(self)["_values"][name]
+        vars(self)["_checked"] = read_design(self)
 
     @property
-    def _coef(self) -> Array:
-        effect = self.effect
-        return effect.coef("effect", self.days) if isinstance(effect, Trend) else np.array([effect])
+    def _design(self) -> Design:
+        return vars(self)["_checked"]
 
-    @property
-    def _n_coefficients(self) -> int:
-        return len(self._coef) + (self.n_controls or len(self._coef))
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
-    def _weights(self) -> tuple[Array, Array]:
-        """Return each decision point's terms of M and S, the bread and the meat."""
-        e, p = self._at("effect"), self._at("p")
-        u = self._at("availability") * p * (1 - p)
-        if self.risk is None:
-            return u, u
-        risk = self._at("risk")
-        return u * risk * np.exp(p * e), u * risk * np.exp(2 * p * e) * (
-            (1 - p) * np.exp(-e) + p - risk
-        )
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        with silenced():
+            self.__post_init__()
 
-    def _noncentrality(self) -> float:
-        """Return L = β'M S⁻¹ Mβ."""
-        bread, meat = (weights.sum(axis=1) for weights in self._weights())
-        f = np.vander(np.linspace(-1, 1, self.days), len(self._coef))
-        moved = (bread * self._at("effect")[:, 0]) @ f
-        return float(moved @ np.linalg.solve(f.T * meat @ f, moved))
-
-    def _sizes(self, n: Any, least: int) -> Array:
-        sizes = np.array(n, dtype=object)
-        for size in sizes.flat:
-            check_count("n", size, least)
-        return sizes.astype(int)
-
-    def power(self, n: Any, alpha: float = 0.05) -> Any:
+    def power(self, n: Any, alpha: float = 0.05, *, between: Sequence[Any] | None = None) -> Any:
         """Return the power of the F test that the effect is zero throughout.
 
         Parameters
@@ -168,19 +116,21 @@ class Plan:
             Numbers of participants, each above that of the effect and control coefficients.
         alpha : float, default=0.05
             The level of the test.
+        between : pair of arms, optional
+            Test the difference between these two, and not every arm against the reference.
 
         Returns
         -------
         float or ndarray
             The power at each size.
         """
-        sizes, k = self._sizes(n, self._n_coefficients + 1), len(self._coef)
-        df = sizes - self._n_coefficients
-        critical = special.fdtri(k, df, 1 - check_alpha(alpha))
-        power = noncentral_f_tail(critical, k, df, sizes * self._noncentrality())
+        sizes = _sizes(n, self._design.n_coefficients + 1)
+        power = power_by_size(self._design, between, check_alpha(alpha))(sizes)
         return power if sizes.ndim else float(power)
 
-    def sample_size(self, power: float = 0.8, alpha: float = 0.05) -> int:
+    def sample_size(
+        self, power: float = 0.8, alpha: float = 0.05, *, between: Sequence[Any] | None = None
+    ) -> int:
         """Return the fewest participants that reach a power.
 
         Parameters
@@ -189,6 +139,8 @@ class Plan:
             The power wanted.
         alpha : float, default=0.05
             The level of the test.
+        between : pair of arms, optional
+            Test the difference between these two, and not every arm against the reference.
 
         Returns
         -------
@@ -197,48 +149,11 @@ class Plan:
         """
         if not 0 < check_number("power", power) < 1:
             raise ValueError(f"power={power!r} is not strictly between 0 and 1. Write 80% as 0.8.")
+        by_size = power_by_size(self._design, between, check_alpha(alpha))
         return _least(
-            lambda n: self.power(n, alpha) >= power, self._n_coefficients + 1, f"power={power:g}",
+            lambda n: by_size(n) >= power, self._design.n_coefficients + 1, f"power={power:g}",
             "Check the effect and its units, or add decision points.",
         )  # fmt: skip
-
-    def _width_by_size(
-        self, external: Any, max_discrepancy: Any, outcome_sd: Any, means: Any, alpha: float
-    ) -> Callable[[int], float]:
-        alpha, (bread, meat) = check_alpha(alpha), self._weights()
-        p, a = self._at("p"), self._at("availability")
-        information = np.sum(a * p * (1 - p) * (1 if self.risk is None else self._at("risk")))
-        dispersion = information * meat.sum() / bread.sum() ** 2
-        if outcome_sd is not None:
-            if self.risk is not None:
-                raise ValueError(
-                    "outcome_sd is set, but `risk` already gives the outcome's variance. Leave "
-                    "it out."
-                )
-            if check_number("outcome_sd", outcome_sd) <= 0:
-                raise ValueError(f"outcome_sd={outcome_sd!r} is not valid. Use a number above 0.")
-            dispersion = outcome_sd**2
-        if external is None:
-            if max_discrepancy is not None or means is not None:
-                raise ValueError(
-                    "max_discrepancy and means are about `external`, which is not given. Pass it."
-                )
-            used = self._n_coefficients - len(self._coef) + 1
-            return lambda n: (
-                2 * t_quantile(n - used, alpha) * float(np.sqrt(dispersion / (n * information)))
-            )
-        if not isinstance(external, ExternalEffect):
-            raise TypeError(f"external is a {type(external).__name__}. Pass one ExternalEffect.")
-        if external.scale != (DIFFERENCE if self.risk is None else LOG_RELATIVE_RISK):
-            raise ValueError(
-                f"external is on the scale {external.scale!r}, and the plan is not. A plan is for "
-                "a log relative risk where it has `risk`, and otherwise for a difference."
-            )
-        borrowed = Borrowed.of(external, means, information / a.sum())
-        if outcome_sd is None and self.risk is None:
-            dispersion = borrowed.dispersion
-        bound = 0.0 if max_discrepancy is None else read_bound("max_discrepancy", max_discrepancy)
-        return lambda n: borrowed.width(n, information, dispersion, bound, alpha)
 
     def width(
         self,
@@ -249,6 +164,7 @@ class Plan:
         outcome_sd: float | None = None,
         means: Mapping[str, float] | None = None,
         alpha: float = 0.05,
+        between: Sequence[Any] | None = None,
     ) -> Any:
         """Return the expected length of the interval for the mean effect.
 
@@ -267,14 +183,18 @@ class Plan:
             The expected mean, in the new trial, of each moderator column of `external`.
         alpha : float, default=0.05
             The interval has level ``1 - alpha``.
+        between : pair of arms, optional
+            With three or more arms, the two whose difference the interval is for.
 
         Returns
         -------
         float or ndarray
             The upper limit minus the lower one, at each size.
         """
-        by_size = self._width_by_size(external, max_discrepancy, outcome_sd, means, alpha)
-        sizes = self._sizes(n, self._n_coefficients - len(self._coef) + 2)
+        by_size = width_by_size(
+            self._design, between, external, max_discrepancy, outcome_sd, means, alpha
+        )
+        sizes = _sizes(n, fewest_for_width(self._design))
         return np.vectorize(by_size, [float])(sizes) if sizes.ndim else by_size(int(sizes))
 
     def sample_size_for_width(
@@ -286,6 +206,7 @@ class Plan:
         outcome_sd: float | None = None,
         means: Mapping[str, float] | None = None,
         alpha: float = 0.05,
+        between: Sequence[Any] | None = None,
     ) -> int:
         """Return the fewest participants whose interval is expected to be this short.
 
@@ -293,7 +214,7 @@ class Plan:
         ----------
         width : float
             The length wanted.
-        external, max_discrepancy, outcome_sd, means, alpha
+        external, max_discrepancy, outcome_sd, means, alpha, between
             As in `width`.
 
         Returns
@@ -303,9 +224,11 @@ class Plan:
         """
         if check_number("width", width) <= 0:
             raise ValueError(f"width={width!r} is not valid. Use a length above 0.")
-        by_size = self._width_by_size(external, max_discrepancy, outcome_sd, means, alpha)
+        by_size = width_by_size(
+            self._design, between, external, max_discrepancy, outcome_sd, means, alpha
+        )
         return _least(
-            lambda n: by_size(n) <= width, self._n_coefficients - len(self._coef) + 2,
+            lambda n: by_size(n) <= width, fewest_for_width(self._design),
             f"width={width:g}", "Check its units, or add decision points.",
         )  # fmt: skip
 
@@ -321,64 +244,13 @@ class Plan:
         -------
         callable
             Given `random_state`, it returns `fit`'s arguments, singly and as `arguments`; the
-            formulas `moderators` and `controls`; and the true `coef`. X has the column day, counted
-            from 0, and noise columns z1, z2, ... that make up `n_controls`.
+            estimator's `moderators`, `controls` and `reference`; and the true `coef`. X has the
+            column day, counted from 0, and noise columns z1, z2, ... that make up `n_controls`.
         """
         return partial(self._simulate, check_count("n", n, 2))
 
     def _simulate(self, n: int, random_state: Any = None) -> Bunch:
-        rng = np.random.default_rng(random_state)
-        n_points = self.days * self.per_day
-        k = len(self._coef)
-        at = {name: np.tile(values.ravel(), n) for name, values in vars(self)["_values"].items()}
-        available = rng.random(n * n_points) < at["availability"]
-        A = 1 * (available & (rng.random(n * n_points) < at["p"]))
-        if self.risk is None:
-            y = A * at["effect"] + rng.standard_normal(len(A))
-        else:
-            y = rng.binomial(1, at["risk"] * np.exp(A * at["effect"]))
-        noise = {
-            f"z{j + 1}": rng.standard_normal(len(A)) for j in range(self._n_coefficients - 2 * k)
-        }
-        X = pd.DataFrame({"day": np.tile(np.arange(n_points) // self.per_day, n), **noise})
-        groups = np.repeat(np.arange(1, n + 1), n_points)
-        arguments = {
-            "X": X,
-            "y": y,
-            "A": A,
-            "groups": groups,
-            "p_h": at["p"],
-            "availability": available,
-        }
-        terms = ["1", "day", "I(day**2)"][:k]
-        formulas = {"moderators": " + ".join(terms), "controls": " + ".join([*terms, *noise])}
-        return Bunch(**arguments, **formulas, arguments=arguments, coef=self._coef)
+        return simulate(self._design, n, random_state)
 
     def __repr__(self) -> str:
-        def words(name: str) -> str:
-            return in_words(getattr(self, name), self._at(name))
-
-        k = len(self._coef)
-        if self.risk is None:
-            outcome = "The effect on the proximal outcome, in its standard deviations, is"
-            method = "weighted and centred least squares (Liao et al. 2016)"
-        else:
-            outcome = (
-                f"Without treatment, the outcome's probability is {words('risk')}. The log "
-                "relative risk is"
-            )
-            method = "the estimator of the marginal excursion effect (Cohn, Qian and Murphy 2023)"
-        return textwrap.fill(
-            f"The trial runs for {_count(self.days, 'day')}, with "
-            f"{_count(self.per_day, 'decision point')} a day. The probability of being available "
-            f"is {words('availability')}. For an available participant, the probability of "
-            f"treatment is {words('p')}. {outcome} {words('effect')}. It is tested by an F test "
-            f"of {_count(k, 'effect coefficient')}, beside "
-            f"{_count(self._n_coefficients - k, 'control coefficient')}, using {method}. The "
-            "calculation assumes that the effect does not vary between participants.",
-            96,
-        )
-
-
-def _count(n: int, noun: str) -> str:
-    return f"{n} {noun}{'s' * (n != 1)}"
+        return paragraph(self, self._design)

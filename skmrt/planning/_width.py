@@ -1,6 +1,6 @@
 """The expected length of the interval for the mean effect."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,10 @@ from skmrt.borrowing.dispersion import Scatter, least_log_variance, relative_dis
 from skmrt.borrowing.tradeoff import Contribution, Tradeoff, root_of
 from skmrt.external.effect import ExternalEffect
 from skmrt.inference.bias import margin, worst_bias
-from skmrt.inputs.options import check_number
+from skmrt.inference.intervals import DIFFERENCE, LOG_RELATIVE_RISK, t_quantile
+from skmrt.inputs.options import check_alpha, check_number, read_bound
+from skmrt.planning._design import Design
+from skmrt.planning._power import covariance
 
 
 def _expected_columns(effect: ExternalEffect, means: Any) -> tuple[Array, int]:
@@ -68,23 +71,37 @@ class Borrowed:
         part = Contribution(T.T @ H @ T, [root_of(M) @ T], noise=root_of(V) @ H @ T)
         return cls(part, effect.n_participants)
 
-    @property
-    def dispersion(self) -> float:
-        """The variance of the outcome that the summary's covariance implies."""
-        noise = self.part.noise
-        return float(np.trace(noise @ np.linalg.solve(self.part.H, noise.T)) / len(noise))
+    def row_variance(self, effect_sd: float) -> float:
+        """Return the outcome's variance that the summary implies, if its effects varied so too."""
+        noise, H = self.part.noise, self.part.H
+        between_people = effect_sd**2 * (H[0] @ np.linalg.solve(H, H[0])) / self.n_participants
+        return float(np.trace(noise @ np.linalg.solve(H, noise.T)) / (len(H) + between_people))
 
     def width(
-        self, n: int, information: float, dispersion: float, bound: float, alpha: float
+        self,
+        n: int,
+        information: float,
+        dispersion: float,
+        spread: float,
+        bound: float | None,
+        alpha: float,
     ) -> float:
-        """Choose λ as a fit would, given each new participant's Σu and φ."""
+        """Choose λ as a fit would, given a new participant's Σu, φ and the effect's variance."""
         unit = np.eye(len(self.part.H))  # the moderators are taken to vary as they did before
         own = Contribution(n * information * unit, [])
-        tradeoff = Tradeoff([own, self.part], np.array([0, bound]), unit[:1])
+        tradeoff = Tradeoff([own, self.part], np.array([0, bound or 0]), unit[:1])
         noise = self.part.noise
         scores = np.array([dispersion * own.H, noise.T @ noise])
-        pooled = np.trace(np.linalg.solve(own.H + self.part.H, scores.sum(axis=0))) / len(own.H)
-        # As in a fit, but with expected values in place of the participants' scatter.
+        scores[0, 0, 0] += n * information**2 * spread
+        weights = np.ones(2) if bound is None else self._weights(tradeoff, scores, n)
+        K = tradeoff.K(weights)
+        variances = weights**2 * (scores @ K[0] @ K[0])
+        bias = worst_bias(tradeoff.bias(weights, K), np.eye(1))
+        df = variances.sum() ** 2 / np.sum(variances**2 / (np.array([n, self.n_participants]) - 1))
+        return 2 * margin(np.sqrt([variances.sum()]), bias, df, alpha).item()
+
+    def _weights(self, tradeoff: Tradeoff, scores: Array, n: int) -> Array:
+        """Follow `choose_weights`, with expected values in place of the participants' scatter."""
         both = np.ones(2)
         K = tradeoff.K(both)[0]
         ratios = (scores @ K @ K) / (tradeoff.H @ K @ K)
@@ -93,9 +110,71 @@ class Borrowed:
             for ratio, size in zip(ratios, (n, self.n_participants), strict=True)
         )
         relative = np.array([1, relative_dispersion(outside, inside)])
-        weights = tradeoff.best_weights(tradeoff.dispersions(relative, both, pooled * len(unit)))
-        K = tradeoff.K(weights)
-        variances = weights**2 * (scores @ K[0] @ K[0])
-        bias = worst_bias(tradeoff.bias(weights, K), np.eye(1))
-        df = variances.sum() ** 2 / np.sum(variances**2 / (np.array([n, self.n_participants]) - 1))
-        return 2 * margin(np.sqrt([variances.sum()]), bias, df, alpha).item()
+        trace = np.trace(np.linalg.solve(tradeoff.information(both), scores.sum(axis=0)))
+        return tradeoff.best_weights(tradeoff.dispersions(relative, both, trace))
+
+
+def fewest_for_width(design: Design) -> int:
+    """Return the size that leaves the mean effect one degree of freedom."""
+    return len(design.coef) + design.n_controls + 1
+
+
+def _check_external(design: Design, external: Any) -> None:
+    if not isinstance(external, ExternalEffect):
+        raise TypeError(f"external is a {type(external).__name__}. Pass one ExternalEffect.")
+    if len(design.coef) > 1:
+        raise ValueError(
+            "A width with `external` is for two arms: with more, one weight serves every arm, and "
+            "no formula gives it. Simulate the fit, with make_data and skmrt.simulation.evaluate."
+        )
+    if external.scale != (DIFFERENCE if design.risk is None else LOG_RELATIVE_RISK):
+        raise ValueError(
+            f"external is on the scale {external.scale!r}, and the plan is not. A plan is for "
+            "a log relative risk where it has `risk`, and otherwise for a difference."
+        )
+
+
+def width_by_size(
+    design: Design,
+    between: Any,
+    external: Any,
+    max_discrepancy: Any,
+    outcome_sd: Any,
+    means: Any,
+    alpha: float,
+) -> Callable[[int], float]:
+    """Return the expected length as a function of the number of participants."""
+    alpha, contrast = check_alpha(alpha), design.contrast(between)
+    if len(contrast) > 1:
+        assert design.arms is not None
+        raise ValueError(
+            "With several arms, a width is for one pair. Name it, as in "
+            f"between={design.arms[1::-1]}."
+        )
+    if outcome_sd is not None and design.risk is not None:
+        raise ValueError(
+            "outcome_sd is set, but `risk` already gives the outcome's variance. Leave it out."
+        )
+    if outcome_sd is not None and check_number("outcome_sd", outcome_sd) <= 0:
+        raise ValueError(f"outcome_sd={outcome_sd!r} is not valid. Use a number above 0.")
+    constant = np.ones((len(design.availability), 1))
+    variance = (contrast @ covariance(design, constant) @ contrast.T).item()
+    unit = 1.0 if outcome_sd is None else outcome_sd**2
+    if external is None:
+        if max_discrepancy is not None or means is not None:
+            raise ValueError(
+                "max_discrepancy and means are about `external`, which is not given. Pass it."
+            )
+        used = fewest_for_width(design) - 1
+        return lambda n: 2 * t_quantile(n - used, alpha) * float(np.sqrt(unit * variance / n))
+
+    _check_external(design, external)
+    u = design.p[0] * (1 - design.p[0]) * (1 if design.risk is None else design.risk)
+    information = float(np.sum(design.availability * u))
+    borrowed = Borrowed.of(external, means, information / design.availability.sum())
+    if outcome_sd is None and design.risk is None:
+        unit = borrowed.row_variance(design.effect_sd)
+    spread = unit * design.effect_sd**2
+    dispersion = information * (unit * variance - spread)
+    bound = None if max_discrepancy is None else read_bound("max_discrepancy", max_discrepancy)
+    return lambda n: borrowed.width(n, information, dispersion, spread, bound, alpha)

@@ -21,6 +21,7 @@ from skmrt.plotting._style import (
     labelled_axes,
     require,
     rows_from_top,
+    study_styles,
     styles,
 )
 
@@ -49,7 +50,9 @@ def plot_overlap(report: Overlap, *, ax: "Axes | None" = None) -> "Axes":
     weights = report.weights["weight"].clip(lower=0.01)
     edges = np.geomspace(weights.min() / 1.1, weights.max() * 1.1, 41)
     handles: dict[str, Any] = {}
-    for row, (colour, _, line) in zip(report.table.itertuples(), styles(), strict=False):
+    style = study_styles(report.table.attrs.get("studies", ()), report.table.index)
+    for row in report.table.itertuples():
+        colour, _, line = style[row.Index]
         share = np.histogram(weights[report.weights["study"] == row.Index], edges)[0] / row.rows
         label = f"{row.Index}: {row.effective_size:,.0f} of {row.rows:,}"
         handles[label] = ax.stairs(share, edges, color=colour, linestyle=line, linewidth=1.5)
@@ -87,7 +90,9 @@ def plot_balance(report: Overlap, *, n_terms: int = 15, ax: "Axes | None" = None
     terms = list(worst.nlargest(check_count("n_terms", n_terms)).index)
     ax = labelled_axes(ax, "Standardised mean difference, external minus internal", "Term")
     handles, studies = {}, report.table.index
-    for j, (study, (colour, marker, _)) in enumerate(zip(studies, styles(), strict=False)):
+    style = study_styles(report.table.attrs.get("studies", ()), studies)
+    for j, study in enumerate(studies):
+        colour, marker, _ = style[study]
         own = report.balance.xs(study, level="study").loc[terms]
         y = np.arange(len(terms)) + dodge(j, len(studies))
         ax.hlines(y, own["before"], own["after"], color=colour, linewidth=0.6)
@@ -244,7 +249,9 @@ def plot_residuals(
     step = (np.ptp(frame.groupby("bin")["x"].mean().to_numpy()) or 1) / 12
     series = frame.groupby(["study", "arm"][: 1 + (frame["arm"].nunique() > 1)], sort=False)
     handles: dict[str, Any] = {}
-    for j, ((key, own), (colour, marker, _)) in enumerate(zip(series, styles(), strict=False)):
+    style = study_styles(residuals.attrs.get("studies", ()), frame["study"].unique())
+    for j, ((key, own), (_, marker, _)) in enumerate(zip(series, styles(), strict=False)):
+        colour = style[key[0]][0]
         bins = pd.DataFrame([_binned(part, alpha) for _, part in own.groupby("bin")])
         x, label = bins["x"] + step * dodge(j, len(series)), ", ".join(map(str, key))
         handles[label] = ax.errorbar(x, bins["mean"], bins["margin"], fmt=marker, color=colour)

@@ -2,10 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from skmrt._messages import listing, suggestion
+from skmrt.inference.intervals import DIFFERENCE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,7 +18,9 @@ AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 RULE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 
 
-def labelled_axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
+def labelled_axes(
+    ax: "Axes | None", xlabel: str, ylabel: str, size: tuple[float, float] | None = None
+) -> "Axes":
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -25,7 +28,7 @@ def labelled_axes(ax: "Axes | None", xlabel: str, ylabel: str) -> "Axes":
             "skmrt.plotting needs matplotlib. Install the extra: pip install 'skmrt[plot]'."
         ) from error
     if ax is None:
-        ax = pyplot.subplots(layout="constrained")[1]
+        ax = pyplot.subplots(layout="constrained", figsize=size)[1]
     ax.set_xlabel(xlabel, **AS_TYPED)
     ax.set_ylabel(ylabel, **AS_TYPED)
     ax.spines[["top", "right"]].set_visible(False)
@@ -37,9 +40,32 @@ def styles() -> Iterator[tuple[str, str, str]]:
     return zip(*map(itertools.cycle, (COLOURS, "os^Dv", ("-", "--", "-.", ":"))), strict=True)
 
 
-def add_legend(ax: "Axes", handles: Mapping[str, Any], title: str | None = None) -> None:
+def study_styles(every: Iterable[Any], shown: Iterable[Any]) -> dict[Any, tuple[str, str, str]]:
+    """Style a study by its place among all those in the data, whichever of them a plot shows."""
+    return dict(zip(dict.fromkeys([*every, *shown]), styles(), strict=False))
+
+
+def split(ax: "Axes", n_rows: int, n_columns: int, **options: Any) -> list["Axes"]:
+    """Divide the room of some axes into panels, of which they become the first."""
+    if n_rows * n_columns == 1:
+        return [ax]
+    figure, room = ax.figure, ax.get_subplotspec()
+    if room is None:
+        left, bottom, right, top = ax.get_position().extents
+        grid = figure.add_gridspec(
+            n_rows, n_columns, left=left, bottom=bottom, right=right, top=top, **options
+        )
+    else:
+        grid = room.subgridspec(n_rows, n_columns, **options)  # type: ignore[assignment]
+    ax.set_subplotspec(grid[0])
+    others = [figure.add_subplot(grid[j]) for j in range(1, n_rows * n_columns)]
+    return [ax, *(labelled_axes(panel, "", "") for panel in others)]
+
+
+def add_legend(
+    ax: "Axes", handles: Mapping[str, Any], title: str | None = None, **place: Any
+) -> None:
     """Add a legend. One with a title goes above the data, in room that is made for it."""
-    place: dict[str, Any] = {}
     if title is not None:
         (low, high), n_rows = ax.get_ylim(), 1 + math.ceil(len(handles) / 3)
         ax.set_ylim(low, high + 0.1 * n_rows * (high - low))
@@ -54,6 +80,11 @@ def add_legend(ax: "Axes", handles: Mapping[str, Any], title: str | None = None)
 def rows_from_top(ax: "Axes", labels: Sequence[Any]) -> None:
     ax.set_yticks(range(len(labels)), [str(label) for label in labels], **AS_TYPED)
     ax.set_ylim(len(labels) - 0.5, -0.5)
+
+
+def effect_label(scale: str, outcome: str | None = None) -> str:
+    label = "Effect" if outcome is None else f"Effect on {outcome}"
+    return label if scale == DIFFERENCE else f"{label} ({scale})"
 
 
 def dodge(j: int, n: int) -> float:

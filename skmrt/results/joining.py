@@ -10,6 +10,7 @@ import numpy as np
 from skmrt._typing import Array
 from skmrt.equations.combine import Estimate, combine
 from skmrt.external.effect import read_effects
+from skmrt.inference.printout import WORDS
 from skmrt.results.result import Description, Result
 from skmrt.results.target import Target, index_of
 
@@ -102,7 +103,7 @@ def _describe(results: Mapping[str, Result], weights: str) -> Description:
     facts = {key: first.facts[key] for key in ("Outcome", "Treatment", "Moderators")}
     common = set(facts)
     for name, part in parts.items():
-        own = "; ".join(f"{k}: {v}" for k, v in part.facts.items() if k not in common)
+        own = "; ".join(f"{WORDS.get(k, k)}: {v}" for k, v in part.facts.items() if k not in common)
         facts[f"Member {name}"] = f"{part.title}. {own}"
     # Each study is counted as by the member that used most of its rows.
     counts: dict[Any, Mapping[str, Any]] = {}

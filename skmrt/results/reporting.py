@@ -1,5 +1,6 @@
 """The methods that report a fitted effect."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -7,6 +8,8 @@ import pandas as pd
 from skmrt._frames import HoldsFrames
 from skmrt._typing import Array
 from skmrt._wrappers import unwrap
+from skmrt.formulas.domain import grid
+from skmrt.inference.frame import WideFrame
 from skmrt.inference.printout import Printout
 from skmrt.inference.testing import TestResult
 from skmrt.inputs.options import check_flag
@@ -82,6 +85,29 @@ class Reporting(HoldsFrames):
         """
         simultaneous = check_flag("simultaneous", simultaneous)
         return self._fitted().curve.band(self._table(X), alpha, simultaneous)
+
+    def effect_table(
+        self, at: Mapping[str, Any] | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Tabulate the causal effect at chosen values of the moderators.
+
+        Parameters
+        ----------
+        at : mapping of str to value or list, optional
+            The values of each moderator. A category that is left out takes all of its levels, and
+            a number its mean in the internal study.
+        alpha : float, default=0.05
+            The intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of ``summary().table`` for every combination of the values, which are the
+            index. With three or more arms, the arm is an outer level.
+        """
+        result = self._fitted()
+        rows = Table(grid(result.target.domain, at))
+        return WideFrame(result.curve.table(rows, alpha, result.target.scale))
 
     def conf_int(self, alpha: float = 0.05, *, alternative: str = "two-sided") -> pd.DataFrame:
         """Return t intervals for the coefficients, which allow for any `max_discrepancy`.

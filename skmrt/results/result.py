@@ -70,9 +70,12 @@ class Description:
     notes: Sequence[str]
 
 
-def _without_gaps(column: pd.Series) -> pd.Series:
-    """Keep counts whole in a column that some studies lack."""
-    return column if column.isna().any() else column.infer_objects()
+def _data_table(counts: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
+    """Tabulate the studies, keeping counts whole in a column that some of them lack."""
+    table = pd.DataFrame(counts, dtype=object).set_index("study")
+    if "internal" in table.index:  # which would read "internal internal"
+        table.loc[table.index == table["role"], "role"] = "target"
+    return table.apply(lambda column: column if column.isna().any() else column.infer_objects())
 
 
 @stored("Result")
@@ -105,11 +108,19 @@ class Result:
                 df = cautious_df(estimate.phi(target.cov_type), *target.sources, n_weights)
         self.estimate = estimate
         self.inference = inference = infer(estimate, target, df, bias)
-        shape: Shape = LinearShape(estimate.coef.reshape(len(target.arms) - 1, -1))
+        shape: Shape = LinearShape(estimate.coef.reshape(len(target.effects), -1))
         root = inference.root
         if curve is not None:
             shape, root = curve[0], covariance_root(curve[1].phi(target.cov_type))
-        self.curve = Curve(target.moderators, target.arms[1:], shape, root, inference.df, bias)
+        self.curve = Curve(
+            target.moderators,
+            target.effects,
+            shape,
+            root,
+            inference.df,
+            bias,
+            index_name="effect" if target.parts else "arm",
+        )
 
     def attributes(self) -> dict[str, Any]:
         """Return the estimator's public attributes, as copies that users are free to change."""
@@ -151,9 +162,7 @@ class Result:
                 f"{v:.2f} for {t}" for t, v in fractions
             )
         tables = {
-            "Data": pd.DataFrame(about.counts, dtype=object)
-            .set_index("study")
-            .apply(_without_gaps),
+            "Data": _data_table(about.counts),
             f"Causal effect ({self.target.scale}), with {level}": table[shown],
         }
         if self.target.scale == LOG_RELATIVE_RISK:

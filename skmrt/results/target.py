@@ -45,14 +45,28 @@ class Target(HoldsFrames):
     # The ExternalEffects in use. Each has a row of influence for each of its coefficients, after
     # the participants' rows.
     summaries: tuple[Any, ...] = ()
+    is_distal: bool = False
+    studies_in_data: tuple[Any, ...] = ()  # in use or not, for the colours of plots
+    parts: tuple[str, ...] = ()  # direct and indirect, where the effect is split
+
+    @property
+    def effects(self) -> tuple[Any, ...]:
+        """What each curve is of: an arm, or a part of the one effect."""
+        return self.parts or self.arms[1:]
+
+    @property
+    def estimand(self) -> str:
+        """The kind of effect, in words."""
+        return "mediated" if self.parts else "distal" if self.is_distal else "proximal"
 
     def names(self, columns: tuple[str, ...] | None = None) -> tuple[str, ...]:
         """Name the coefficients on some columns, by default the moderators', arm by arm."""
-        return names_by_arm(self.arms, self.moderators.names if columns is None else columns)
+        columns = self.moderators.names if columns is None else columns
+        return names_by_arm((self.arms[0], *self.effects), columns)
 
     def columns_of(self, text: str) -> list[int]:
         """Find the coefficients of a term, of all terms of a variable, or of an arm."""
-        encoder, arms = self.moderators, self.arms[1:]
+        encoder, arms = self.moderators, self.effects
         terms = {str(term) if term.degree else INTERCEPT: term for term in encoder.terms.terms}
         about = encoder.terms.factors
 
@@ -105,6 +119,8 @@ class Target(HoldsFrames):
     def difference_in_kind(self, other: "Target") -> str | None:
         """Say how two targets differ, whatever their data."""
         ours, theirs = self.moderators, other.moderators
+        if self.estimand != other.estimand:
+            return f"kind: a {self.estimand} effect against a {other.estimand} one"
         if self.scale != other.scale:
             return f"scale: a {self.scale} against a {other.scale}"
         if self.cov_type != other.cov_type:

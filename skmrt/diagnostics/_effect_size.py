@@ -1,0 +1,133 @@
+"""The effect in standard deviations of the outcome."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn import clone
+
+from skmrt._typing import Array
+from skmrt.diagnostics._members import methods_of
+from skmrt.equations.clusters import Rows
+from skmrt.equations.combine import Estimate, covariance_root
+from skmrt.equations.dual import Value, dot
+from skmrt.equations.regression import glm
+from skmrt.estimators.meta import MetaEstimator
+from skmrt.fitting.analysis import Analysis
+from skmrt.formulas.domain import labelled
+from skmrt.inference.curve import LinearShape
+from skmrt.inference.frame import WideFrame
+from skmrt.inference.intervals import DIFFERENCE, Inference
+from skmrt.inputs.user_data import UserData
+
+
+def _log_variance(analysis: Analysis, studies: tuple[int, ...]) -> tuple[Estimate, float]:
+    """Fit the squared residuals of each arm's regression on f_r, as a multiple of Y's variance."""
+    trial, clusters, design = analysis.trial, analysis.clusters, analysis.f_r.design
+    unit = float(trial.outcomes.var())
+    means = [
+        glm(
+            clusters, studies, design, lambda rows: rows.of(trial.y),
+            lambda rows, arm=arm: rows.of(arm) * analysis.observed(rows),  # type: ignore[misc]
+            "the arms' means",
+        )
+        for arm in trial.received
+    ]  # fmt: skip
+
+    def squared_residual(rows: Rows) -> Value:
+        error = rows.of(trial.y) - dot(list(rows.of(trial.received)), [m(rows) for m in means])
+        return error * error * (1 / unit)
+
+    def weight(rows: Rows) -> Value:
+        return analysis.observed(rows) * np.ones(rows.span.stop - rows.span.start)
+
+    gamma = glm(clusters, studies, design, squared_residual, weight, "the variance", "log")
+    return Estimate.of([gamma]), unit
+
+
+def _distinct_moderators(analysis: Analysis, span: slice) -> tuple[pd.Index, Array]:
+    """Return the moderators' distinct values, in order, and f_r at each."""
+    trial, variables = analysis.trial, analysis.spec.moderators.variables
+    values = pd.DataFrame({n: trial.features.get(n, c)[span] for n, c in variables.items()})
+    values = values.drop_duplicates().sort_values(list(variables))
+    rows = values.index.to_numpy() if variables else [0]
+    return labelled(values).index, analysis.f_r.recipe(trial)[:, rows]
+
+
+def effect_size(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    A: Any,
+    study: Any = None,
+    *,
+    groups: Any = None,
+    p_h: Any = None,
+    availability: Any = None,
+    sample_weight: Any = None,
+    alpha: float = 0.05,
+) -> pd.DataFrame:
+    """Estimate the effect in standard deviations of the outcome (after Luers et al. 2019).
+
+    The standard deviation is that within the arms, given the moderators and no control, in the
+    internal study. With ``moderators="1"`` it is one number, and with a spline in time a curve.
+    The intervals allow for estimating it.
+
+    Parameters
+    ----------
+    estimator : estimator of a difference in a proximal outcome
+        A copy is fitted.
+    X, y, A, study, groups, p_h, availability, sample_weight
+        As in `fit`.
+    alpha : float, default=0.05
+        The intervals have level ``1 - alpha``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns of ``summary().table``, and outcome_sd, for each distinct value of the
+        moderators. With three or more arms, the arm is an outer level of the index.
+
+    Examples
+    --------
+    >>> from skmrt import WCLS
+    >>> from skmrt.planning import Plan
+    >>> data = Plan(days=30, effect=0.2).make_data(500)(random_state=0)
+    >>> effect_size(WCLS(), **data.arguments)["estimate"].round(1).tolist()
+    [0.2]
+    """
+    method = methods_of(estimator)[0]
+    if isinstance(estimator, MetaEstimator):
+        raise TypeError("estimator is a MetaEstimator, whose members may differ in rows. Pass one.")
+    if method._scale != DIFFERENCE:
+        raise TypeError(
+            f"estimator is a {type(method).__name__}, whose relative risk has no unit already. "
+            "For a difference in standard deviations, pass WCLS."
+        )
+    with UserData(X, y, A, study, groups, p_h, availability, sample_weight) as data:
+        result, analysis = clone(method)._fit(data)._result, method._analyse(data)
+        if not isinstance(result.curve.shape, LinearShape):
+            raise ValueError("estimator has `links`, so its effect is not linear. Leave them out.")
+        is_pooled = analysis.spec.pooled
+        gamma, unit = _log_variance(analysis, analysis.all_studies if is_pooled else (0,))
+        index, f = _distinct_moderators(
+            analysis, slice(None) if is_pooled else analysis.trial.spans[0]
+        )
+        gamma = gamma.take(analysis.trial.label_order)
+
+    beta, cov_type = result.inference, result.target.cov_type
+    n_summary_rows = len(result.estimate.phi(cov_type)) - len(gamma.phi(cov_type))
+    both = Estimate.join([result.estimate, gamma.with_rows(np.zeros((n_summary_rows, len(f))))])
+    bias = (
+        None if beta.bias is None else [np.pad(root, [(0, 0), (0, len(f))]) for root in beta.bias]
+    )
+    joint = Inference((), both.coef, covariance_root(both.phi(cov_type)), beta.df, DIFFERENCE, bias)
+    sd, frames = np.sqrt(unit * np.exp(gamma.coef @ f)), []
+    for arm in range(len(result.curve.arms)):
+        effect, by_beta = result.curve.shape(f, arm)
+        gradient = np.hstack([by_beta, -effect[:, None] / 2 * f.T]) / sd[:, None]
+        table = joint.tabulate(effect / sd, gradient, index, DIFFERENCE, alpha)
+        frames.append(table.assign(outcome_sd=sd))
+    sizes = WideFrame(result.curve.stack(frames))
+    sizes.attrs["alpha"] = alpha
+    return sizes

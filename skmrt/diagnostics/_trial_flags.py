@@ -1,0 +1,166 @@
+"""What is amiss in the record of a trial, in words."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skmrt._messages import counted, listing, plain
+from skmrt._typing import Array
+from skmrt.diagnostics._trial_balance import compare_with_reference
+from skmrt.diagnostics._trial_rows import TrialRows
+from skmrt.inputs.adherence import contradicted, tally
+
+# Each level is for all the groups of its kind together. With that of balance they sum to 4%.
+_STUDY_LEVEL, _PARTICIPANT_LEVEL, _TIME_LEVEL = 0.002, 0.014, 0.014
+_MISSINGNESS_LEVEL = _DROPOUT_LEVEL = 0.01
+_SHORTEST_DROPOUT = 10  # available rows; real gaps come in runs
+_MOST_CROWDED = 0.1  # share of the times that may have extra rows, for those to be the exception
+
+
+class Flag(NamedTuple):
+    """One finding."""
+
+    kind: str
+    study: Any
+    participant: Any
+    time: Any
+    finding: str
+
+
+def time_text(time: Any) -> str:
+    """Write a time without a needless .0 or midnight."""
+    if isinstance(time, np.datetime64 | pd.Timestamp):
+        return str(pd.Timestamp(time)).removesuffix(" 00:00:00")
+    return (
+        str(pd.Timedelta(time))
+        if isinstance(time, np.timedelta64 | pd.Timedelta)
+        else f"{time:.10g}"
+    )
+
+
+def _of_study(rows: TrialRows, study: Any, word: str = "of") -> str:
+    return f" {word} study {plain(study)!r}" if len(rows.studies) > 1 else ""
+
+
+def _about_person(rows: TrialRows, kind: str, person: int, text: str, time: Any = None) -> Flag:
+    study, label = rows.people[person]
+    return Flag(
+        kind, study, label, time, f"Participant {listing([label])}{_of_study(rows, study)} {text}"
+    )
+
+
+def _against_p_h(rows: TrialRows, group: Array, level: float) -> Iterator[tuple[int, str]]:
+    """Yield each group whose treatments contradict p_h, with its counts in words."""
+    on = rows.is_checkable
+    n, observed, expected = tally(group[on], group.max() + 1, rows.arm[on], rows.p_h[:, on])
+    wrong = contradicted(n, observed, expected, level)
+    for j in np.flatnonzero(wrong.any(axis=0)):
+        k = np.argmax(wrong[:, j] * np.abs(observed - expected)[:, j])
+        what = "treated" if len(rows.arms) == 2 else f"given {rows.arms[k + 1]!r}"
+        points = counted(n[j], "available decision point")
+        found = f"{what} at {observed[k, j]:,.0f} of {points}"
+        yield j, f"{found}, where p_h expects {expected[k, j]:,.1f}."
+
+
+def _randomization(rows: TrialRows) -> Iterator[Flag]:
+    for s, text in _against_p_h(rows, rows.study, _STUDY_LEVEL):
+        study = rows.studies[s]
+        finding = f"Participants{_of_study(rows, study)} were {text}"
+        yield Flag("randomization", study, None, None, finding)
+    for person, text in _against_p_h(rows, rows.person, _PARTICIPANT_LEVEL):
+        yield _about_person(rows, "randomization", person, f"was {text}")
+    for j, text in _against_p_h(rows, rows.study * len(rows.periods) + rows.period, _TIME_LEVEL):
+        study, time = rows.studies[j // len(rows.periods)], rows.periods[j % len(rows.periods)]
+        when = f"At {rows.time_name} {time_text(time)}"
+        finding = f"{when}, participants{_of_study(rows, study)} were {text}"
+        yield Flag("randomization", study, None, time, finding)
+
+
+def _by_person(rows: TrialRows, marked: Array) -> Iterator[tuple[int, int, Any]]:
+    """Yield each participant who has marked rows, with their number and their first time."""
+    found = pd.Series(rows.time[marked]).groupby(rows.person[marked]).agg(["size", "min"])
+    return zip(found.index, found["size"], found["min"], strict=True)
+
+
+def _records(rows: TrialRows) -> Iterator[Flag]:
+    for person, count, first in _by_person(rows, (rows.available == 0) & (rows.arm > 0)):
+        when = f"first at {rows.time_name} {time_text(first)}"
+        text = f"was treated while unavailable at {counted(count, 'decision point')}, {when}."
+        yield _about_person(rows, "treated while unavailable", person, text, first)
+
+    # A time such as the day may have several decision points by design.
+    by_cell = pd.Series(rows.person).groupby([rows.person, rows.time], sort=False)
+    shares = by_cell.size().value_counts(normalize=True)
+    usual = shares.idxmax()
+    if shares.max() > 0.5 and shares[shares.index > usual].sum() < _MOST_CROWDED:
+        for person, count, first in _by_person(rows, by_cell.cumcount().to_numpy() >= usual):
+            text = (
+                f"has {counted(count, 'extra row')} at repeated times, first at {rows.time_name} "
+                f"{time_text(first)}; each time usually has {counted(usual, 'row')}."
+            )
+            yield _about_person(rows, "repeated time", person, text, first)
+
+    has_p_h = np.bincount(rows.study, rows.is_checkable, len(rows.studies)) > 0
+    for what, lacking in {
+        "availability": rows.available < 0,
+        "treatment": (rows.available == 1) & (rows.arm < 0),
+        "p_h": rows.is_assigned & ~rows.is_checkable & has_p_h[rows.study],
+    }.items():
+        for s, count in zip(*np.unique(rows.study[lacking], return_counts=True), strict=True):
+            study = rows.studies[s]
+            finding = f"The {what} is missing on {counted(count, 'row')}{_of_study(rows, study)}."
+            yield Flag("missing value", study, None, None, finding)
+
+
+def _missing_outcomes(rows: TrialRows, last_outcome: Array) -> Iterator[Flag]:
+    chosen = np.flatnonzero(rows.is_assigned)
+    found = list(compare_with_reference(rows, chosen, 1.0 * np.isnan(rows.y[chosen])))
+    for study, arm, untreated, treated, _, pvalue in found:
+        if pvalue < _MISSINGNESS_LEVEL / len(found):
+            finding = (
+                f"Missing outcomes differ by arm{_of_study(rows, study, 'in')}: {treated:.1%} of "
+                f"arm {arm!r}, against {untreated:.1%} of arm {rows.arms[0]!r} (p = {pvalue:.2g})."
+            )
+            yield Flag("missingness", study, None, None, finding)
+
+    on = rows.available == 1
+    trailing = on & np.isnan(rows.y) & ~(rows.time <= last_outcome[rows.person])
+    before = on & ~trailing
+    gaps, sizes = (
+        np.bincount(rows.study, m, len(rows.studies)) for m in (before & np.isnan(rows.y), before)
+    )
+    for person, count, _ in _by_person(rows, trailing):
+        # A run of gaps counts only if the study's scattered ones would hardly make it.
+        s = rows.people.codes[0][person]
+        chance = (gaps[s] / max(sizes[s], 1)) ** count * len(rows.people)
+        if count >= _SHORTEST_DROPOUT and chance < _DROPOUT_LEVEL:
+            last = None if np.isnan(last_outcome[person]) else last_outcome[person]
+            since = "at all" if last is None else f"after {rows.time_name} {time_text(last)}"
+            text = f"has no outcome {since}, over {counted(count, 'available decision point')}."
+            yield _about_person(rows, "dropout", person, text, last)
+
+
+def _imbalance(rows: TrialRows, balance: pd.DataFrame) -> Iterator[Flag]:
+    for (study, covariate, arm), row in balance[balance["flagged"]].iterrows():
+        finding = (
+            f"{covariate!r} differs by {row['difference']:+.2f} standard deviations between arms "
+            f"{arm!r} and {rows.arms[0]!r}{_of_study(rows, study, 'in')} "
+            f"(p = {row['pvalue']:.2g}). That is an imbalance, unless it follows the treatment."
+        )
+        yield Flag("imbalance", study, None, None, finding)
+
+
+def find_flags(
+    rows: TrialRows, n_rows: int, balance: pd.DataFrame, last_outcome: Array
+) -> pd.DataFrame:
+    """List the findings. X has `n_rows`, and `last_outcome` is each participant's time."""
+    flags = [
+        *_randomization(rows), *_imbalance(rows, balance), *_records(rows),
+        *_missing_outcomes(rows, last_outcome),
+    ]  # fmt: skip
+    if nameless := n_rows - len(rows.positions):
+        finding = f"The study or participant is missing on {counted(nameless, 'unavailable row')}."
+        flags.append(Flag("missing value", None, None, None, f"{finding} They are not counted."))
+    return pd.DataFrame(flags, columns=list(Flag._fields), dtype=object)

@@ -1,0 +1,124 @@
+"""The base of the methods for an outcome at the end of the trial."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from skmrt.equations.clusters import Rows
+from skmrt.equations.combine import Estimate
+from skmrt.equations.dual import Value
+from skmrt.equations.solve import solve_linear
+from skmrt.equations.stack import Block, Unknown
+from skmrt.estimators.base import EffectEstimator
+from skmrt.estimators.description import describe_distal
+from skmrt.estimators.method import Formula, estimator
+from skmrt.estimators.record import target_of
+from skmrt.fitting.analysis import Analysis
+from skmrt.fitting.scoring import Scorer
+from skmrt.fitting.specification import specify
+from skmrt.inference.degrees import residual_df
+from skmrt.inference.intervals import DIFFERENCE
+from skmrt.inputs.table import Table
+from skmrt.inputs.user_data import UserData
+from skmrt.nuisance.distal import DistalModels, Mean
+from skmrt.nuisance.outcome import by_arm_received
+from skmrt.nuisance.propensity import Probabilities
+from skmrt.results.result import Result
+
+# Gives each effect's pseudo-outcome, from the rows and their Y, A and p_h.
+Contrasts = Callable[[Rows, Any, Any, Value], Sequence[Value]]
+
+
+@dataclass(frozen=True, eq=False)
+class DistalSolution:
+    """The solved equations, and the nuisances behind them."""
+
+    estimate: Estimate
+    by_arm: tuple[Mean, Mean]  # untreated and treated, for the score
+    how: str  # the outcome models were fitted
+    more: Mapping[str, Mean] = field(default_factory=dict)  # further outcome models, by name
+    given_mediator: Probabilities | None = None
+
+
+def project_contrasts(analysis: Analysis, contrasts: Contrasts, count: int) -> Estimate:
+    """Solve ``(I · contrast − f'β) f`` for each: an unavailable row has an effect of zero."""
+    trial = analysis.trial
+    betas = [Unknown(analysis.f_r.design, effect=True) for _ in range(count)]
+
+    def equation(rows: Rows) -> list[Value]:
+        available = rows.of(trial.randomized)
+        p = analysis.p_h(rows)[1] * available + 0.5 * ~available  # any value serves where I = 0
+        values = contrasts(rows, rows.of(trial.y), rows.of(trial.received[1]), p)
+        return [value * available - beta(rows) for value, beta in zip(values, betas, strict=True)]
+
+    solve_linear(Block(analysis.clusters, [0], betas, equation, analysis.name([0])))
+    return Estimate.of(betas)
+
+
+@estimator
+class Distal(EffectEstimator):
+    """A method for a distal outcome. A subclass adds its own parameters and writes `_solve`."""
+
+    moderators: Formula = "1"
+    _: KW_ONLY
+    controls: Formula | None = None
+    internal: Any = None
+    propensity_model: Any = None
+    outcome_model: Any = None
+    cov_type: str = "jackknife"
+    reference: Any = None
+    missing: str = "raise"
+    cv: Any = 5
+    n_jobs: int | None = None
+
+    _title: ClassVar[str]
+    _assumes: ClassVar[str]
+    _parts: ClassVar[tuple[str, ...]] = ()  # of the effect, where it is split
+
+    def _solve(self, analysis: Analysis, models: DistalModels) -> DistalSolution:
+        raise NotImplementedError
+
+    def _fitted_state(self, data: UserData) -> dict[str, Any]:
+        if isinstance(self.missing, str) and self.missing == "weight":
+            raise ValueError(
+                "missing='weight' weights rows, but a distal outcome is missing for a whole "
+                "participant. Use missing='drop', or impute it and use pool_imputations."
+            )
+        parameters = {parameter.name: getattr(self, parameter.name) for parameter in fields(self)}
+        analysis = Analysis(specify(parameters, data, DIFFERENCE, is_distal=True), data)
+        analysis.require_participants([0])
+        with analysis.spec.blaming_defaults():
+            models = DistalModels(analysis.trial, analysis.clusters, analysis.fitter)
+            solution = self._solve(analysis, models)
+
+        estimate, q = solution.estimate.take(analysis.trial.label_order), solution.given_mediator
+        target = replace(target_of(analysis), parts=self._parts, is_distal=True)
+        description = describe_distal(analysis, self._title, self._assumes, solution.how, q)
+        df = residual_df(analysis.clusters.n_participants, len(estimate.coef))
+        result = Result(estimate, target, description, df)
+        result.controls = "each arm has its own model of the distal outcome"
+        mean = partial(by_arm_received, [own.recipe for own in solution.by_arm])
+        scorer = replace(Scorer.of(analysis, mean, None), given_mediator=q.recipe if q else None)
+        return {"_result": result, "_scorer": scorer, **_learners(analysis, solution)}
+
+    def _score(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:
+        return self._scorer(table, y, arguments)
+
+
+def _learners(analysis: Analysis, solution: DistalSolution) -> dict[str, Any]:
+    """Collect the fitted learners, and the folds if any was cross-fitted."""
+    trial, q = analysis.trial, solution.given_mediator
+    means = {**dict(zip(trial.arms.labels, solution.by_arm, strict=True)), **solution.more}
+    found: dict[str, Any] = {
+        "propensity_model_": list(analysis.p_h.learners),
+        "outcome_model_": {name: list(m.learners) for name, m in means.items() if m.learners},
+        "mediator_model_": list(q.learners) if q else [],
+    }
+    found = {name: learners for name, learners in found.items() if learners}
+    if "outcome_model_" in found or analysis.p_h.cross_fitted or (q and q.cross_fitted):
+        fold = analysis.fitter.folds.fold[trial.label_order]
+        found["folds_"] = pd.Series(fold, trial.participants, name="fold")
+    return found

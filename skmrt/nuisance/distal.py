@@ -1,0 +1,151 @@
+"""Models of a distal outcome, and of the treatment given a mediator.
+
+A distal outcome is the same on all of a participant's rows, so a model that is fitted on those rows
+learns it by heart. Each kind of fit here says how far it guards against that.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skmrt._messages import warn
+from skmrt._typing import Array
+from skmrt.equations.clusters import Clusters, Rows
+from skmrt.equations.dual import Value, clip
+from skmrt.equations.regression import RowFunction
+from skmrt.equations.solve import solve_linear
+from skmrt.equations.stack import Block, Unknown
+from skmrt.exceptions import BoundedProbabilityWarning, FewParticipantsWarning
+from skmrt.formulas.terms import Terms
+from skmrt.inputs.trial import Trial
+from skmrt.nuisance.classifier import Task, fit_classifier, fit_formula, recalibrate
+from skmrt.nuisance.columns import Columns, LearnerInput, Recipe, formula_columns
+from skmrt.nuisance.crossfit import CrossFitter, FoldAverage
+from skmrt.nuisance.learners import predict_mean
+from skmrt.nuisance.propensity import SMALLEST, Probabilities
+
+_RIDGE = 1e-8  # per row: a column that one participant alone has must not keep their outcome
+_MOST_LEVERAGE = 0.1
+_MOST_CERTAIN = 0.05  # share of the rows
+
+
+@dataclass(frozen=True, eq=False)
+class Mean:
+    """A fitted regression. Called on rows, it gives its predictions."""
+
+    function: RowFunction
+    recipe: Recipe
+    learners: Sequence[Any] = ()
+
+    def __call__(self, rows: Rows) -> Value:
+        """Predict."""
+        return self.function(rows)
+
+
+@dataclass(frozen=True, eq=False)
+class DistalModels:
+    """Fits the regressions of one trial, on some columns and the rows that are marked."""
+
+    trial: Trial
+    clusters: Clusters
+    fitter: CrossFitter
+
+    def _outcome(self, rows: Rows) -> Array:
+        return rows.of(self.trial.y)
+
+    def _solve(
+        self, columns: Columns, marked: Array, response: RowFunction, ridge: float = 0
+    ) -> Unknown:
+        theta = Unknown(columns.design)
+
+        def equation(rows: Rows) -> list[Value]:
+            return [rows.of(marked) * (response(rows) - theta(rows))]
+
+        penalty = ridge * len(marked) * np.eye(columns.design.rank) if ridge else None
+        solve_linear(Block(self.clusters, [0], [theta], equation, "the controls", penalty))
+        return theta
+
+    def stacked(self, columns: Columns, marked: Array, of: Mean | None = None) -> Mean:
+        """Regress Y, or another model's predictions, linearly on all participants."""
+        theta = self._solve(columns, marked, of or self._outcome)
+        return Mean(theta, columns.fitted([theta]))
+
+    def left_out(self, columns: Columns, marked: Array) -> Mean:
+        """Predict for each participant from the others' linear regression, held fixed."""
+        theta = self._solve(columns, marked, self._outcome, _RIDGE)
+        without = theta.theta - theta.influence().jackknife  # exact, as the equation is linear
+        predicted = self.clusters.collect(
+            lambda rows: np.sum(rows.spread(without) * rows.of(columns.design.columns), axis=0), [0]
+        )
+        return Mean(lambda rows: rows.of(predicted), columns.fitted([theta]))
+
+    def learned(
+        self, learner: Any, columns: Columns, marked: Array, of: Mean | None = None
+    ) -> Mean:
+        """Cross-fit a learner of Y, or of the predictions of another one's same fold.
+
+        The predictions are not recalibrated: a regression on them would find each fold's own mean.
+        """
+        trial, learner_input = self.trial, LearnerInput(columns.encoder)
+        y_of_model = None
+        if of is not None:
+            assert isinstance(of.recipe, FoldAverage)
+            inputs, earlier = of.recipe.learner_input(trial), of.learners
+
+            def y_of_model(number: int) -> Array:
+                return predict_mean(earlier[number], inputs)[0]
+
+        models, predicted = self.fitter.cross_fit(
+            "outcome_model", learner, learner_input(trial), trial.y, marked, predict_mean,
+            np.ones_like(marked), y_of_model,
+        )  # fmt: skip
+        recipe = FoldAverage(learner_input, models, predict_mean)
+        return Mean(lambda rows: rows.of(predicted[0]), recipe, models)
+
+    def given_mediator(self, model: Any, columns: Columns) -> Probabilities:
+        """Model the treatment on the available rows, given the controls and the mediator."""
+        trial = self.trial
+        task = Task(
+            trial, self.clusters, (0,), trial.received[1:], "mediator_model", trial.available
+        )
+        if model is None or isinstance(model, Terms):
+            fit = fit_formula(task, columns if model is None else formula_columns(trial, model))
+        else:
+            fit = fit_classifier(task, model, LearnerInput(columns.encoder), self.fitter)
+            fit = recalibrate(task, fit, columns, SMALLEST)
+        q = self.clusters.collect(lambda rows: fit.probabilities(rows)[1], [0])[trial.randomized]
+        # Only a treated row has the weight (1 − q)/q, so only there does the floor bite.
+        floored = np.count_nonzero(q[trial.arm[trial.randomized] == 1] < SMALLEST)
+        certain = np.mean((q < SMALLEST) | (q > 1 - SMALLEST))
+        if fit.separated or floored or certain > _MOST_CERTAIN:
+            warn(
+                f"Given the mediator, the probability of treatment is within {SMALLEST} of 0 or 1 "
+                f"on {certain:.0%} of the rows, and was bounded on {floored:,} treated ones. Few "
+                "treated rows then resemble the untreated, so the split into direct and indirect "
+                "effects rests on the outcome model. Check that the mediator is not a record of "
+                "the treatment.",
+                BoundedProbabilityWarning,
+            )
+
+        def bounded(rows: Rows) -> list[Value]:
+            treated = clip(fit.probabilities(rows)[1], SMALLEST, 1)
+            return [1 - treated, treated]
+
+        return Probabilities(bounded, fit.recipe, fit.learners, fit.cross_fitted)
+
+    def warn_of_shrinkage(self, columns: Columns, fix: str) -> None:
+        """Warn where a regression on all participants fits much of each one's own outcome."""
+        trial = self.trial
+        sums = np.add.reduceat(columns.design.columns, np.cumsum(trial.lengths) - trial.lengths, 1)
+        # The columns are orthonormal, so this counts those that vary between participants alone.
+        baseline = np.sum(sums**2 / trial.lengths) / len(trial.y)
+        share = baseline / len(trial.lengths)
+        if share > _MOST_LEVERAGE:
+            warn(
+                f"With {len(trial.lengths)} participants and about {baseline - 1:.0f} baseline "
+                f"controls, the outcome model fits {share:.0%} of each participant's own outcome, "
+                f"and shrinks the effects towards 0 by about as much. {fix}",
+                FewParticipantsWarning,
+            )

@@ -1,0 +1,1 @@
+"""The table, the methods paragraph and the references of a paper, in several formats."""
