@@ -1,4 +1,4 @@
-"""The parts of calibration.py on bounds, variance models, summaries and plans."""
+"""The parts of calibration.py on bounds, variance models and summaries."""
 
 import argparse
 from collections.abc import Callable
@@ -14,7 +14,6 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 from skmrt import DRWCLS, EMEE, PEMEE, PETWCLS, PWCLS, WCLS, ExternalEffect
 from skmrt.datasets import make_binary_mrt, make_mrt
-from skmrt.planning import Plan, linear, quadratic
 
 DRIFTED = {"moderators": "x", "shared_moderators": "x + home", **COMMON}
 BOUNDED = ["coverage", "half_width", "bias_in_sd", "warned", "n_failed"]
@@ -151,62 +150,4 @@ def summaries(options: argparse.Namespace) -> None:
         show(
             f"{title}, by coefficient",
             pd.concat({n: pd.DataFrame(v, routes) for n, v in figures.items()}, axis=1),
-        )
-
-
-PLANS = {
-    "constant": Plan(30, effect=0.15),
-    "linear": Plan(60, 3, p=0.6, effect=linear(0.08, 0.14), availability=linear(0.6, 0.9)),
-    "quadratic": Plan(42, 5, p=0.4, effect=quadratic(0.1, 0, 29), availability=0.7),
-    "binary, constant": Plan(30, p=0.6, effect=np.log(1.2), risk=0.3),
-    "binary, linear": Plan(30, 2, effect=linear(0.2, 0.3), risk=linear(0.2, 0.3), availability=0.8),
-    "binary, quadratic": Plan(28, 3, p=0.4, effect=quadratic(0.15, 0, 20), risk=0.35),
-}
-
-
-def detects(plan: Plan, n: int, spread: float, seed: int) -> bool:
-    """Run the planned test, with participants' effects spread by this standard deviation."""
-    data = plan.make_data(n)(seed)
-    y = data.y + data.A * np.random.default_rng([seed, 1]).normal(0, spread, n)[data.groups - 1]
-    model = (WCLS if plan.risk is None else EMEE)(data.moderators, controls=data.controls)
-    return model.fit(**data.arguments | {"y": y}).wald_test(np.eye(len(data.coef))).pvalue < 0.05
-
-
-def widths(plan: Plan, bounds: list[float | None], seed: int) -> list[Any]:
-    """Return the planned and the found width, for 30 participants who borrow from 100."""
-    own, pooled = (WCLS, PWCLS) if plan.risk is None else (EMEE, PEMEE)
-    earlier, data = plan.make_data(100)([seed, 1]), plan.make_data(30)(seed)
-    effect = ExternalEffect.from_estimator(own("day").fit(**earlier.arguments), "earlier")
-    known = {
-        "external": effect,
-        "means": {"day": (plan.days - 1) / 2},
-        "outcome_sd": None if plan.risk else 1,
-    }
-    fits = [
-        pooled("1", "day", external_effects=effect, max_discrepancy=b).fit(**data.arguments)
-        for b in bounds
-    ]
-    return [
-        [plan.width(30, max_discrepancy=b, **known) for b in bounds],
-        [np.ptp(fit.conf_int().to_numpy()) for fit in fits],
-    ]
-
-
-def plans(options: argparse.Namespace) -> None:
-    """Check planned powers and widths, on twice the replications."""
-    rows = {}
-    for name, plan, spread in [
-        *((*item, 0) for item in PLANS.items()),
-        ("quadratic, effects vary", PLANS["quadratic"], 0.15),
-    ]:
-        n = plan.sample_size()
-        found = repeat(partial(detects, plan, n, spread), options, 2).mean()
-        rows[name] = {"participants": n, "planned": 100 * plan.power(n), "found": 100 * found}
-    show("Power, %", pd.DataFrame(rows).T)
-    for name in ("constant", "binary, constant"):
-        chosen = [None, 0.03, 0.1]
-        means = repeat(partial(widths, PLANS[name], chosen), options, 2).mean(axis=0)
-        show(
-            f"Mean width by bound: {name}",
-            pd.DataFrame(means, ["planned", "found"], list(map(str, chosen))),
         )

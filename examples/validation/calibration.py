@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from _calibration_analysis import distal, records, sizes
-from _calibration_borrowing import bounds, plans, summaries, variances
+from _calibration_borrowing import bounds, summaries, variances
 from _calibration_guards import alarms, arms, missing, precision, probabilities, tilts
+from _calibration_plans import plans
 from _calibration_promise import attacks, discrepancies, leaks, misfits, tables, widths
 from _report import OWN, SHARED, TILTED, parser, repeat, run, show
 from sklearn.dummy import DummyRegressor

@@ -24,7 +24,7 @@ _LEVEL = 0.01  # one-sided, for all coefficients together
 _MATTERS = 0.5  # standard errors
 # A tilt absorbs most of a square, so what is left of that is a small part of the bias.
 _MATTERS_BESIDE_A_TILT = 0.15
-_SCREEN_SHARE, _SCREEN_Z = 0.6, 1.5  # well below those limits, since the screen is approximate
+_SCREEN_SHARE, _SCREEN_Z = 0.6, 2.0  # below those limits, since the screen is approximate
 _BLAMED_SHARE = 0.25  # of the change
 
 Refit = Callable[[SharedFit], Estimate]

@@ -1,0 +1,81 @@
+"""The part of calibration.py that runs trials as they were planned."""
+
+import argparse
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from _report import repeat, show
+
+from skmrt import EMEE, PEMEE, PWCLS, WCLS, ExternalEffect
+from skmrt.planning import Plan, linear, quadratic
+
+CURVE = Plan(42, 5, p=0.4, effect=quadratic(0.1, 0, 29), availability=0.7)
+ARMS = Plan(
+    30, 3, effect={"walk": linear(0.15, 0.2), "stand": 0.05},
+    p={"none": 0.4, "walk": 0.3, "stand": 0.3}, availability=0.8,
+)  # fmt: skip
+PLANS = {
+    "constant": Plan(30, effect=0.15),
+    "linear": Plan(60, 3, p=0.6, effect=linear(0.08, 0.14), availability=linear(0.6, 0.9)),
+    "quadratic": CURVE,
+    "binary, constant": Plan(30, p=0.6, effect=np.log(1.2), risk=0.3),
+    "binary, linear": Plan(30, 2, effect=linear(0.2, 0.3), risk=linear(0.2, 0.3), availability=0.8),
+    "binary, quadratic": Plan(28, 3, p=0.4, effect=quadratic(0.15, 0, 20), risk=0.35),
+    "constant, effect_sd=0.2": Plan(30, effect=0.15, effect_sd=0.2),
+    "quadratic, effect_sd=0.15": replace(CURVE, effect_sd=0.15),
+    "three arms": ARMS,
+    "three arms, effect_sd=0.15": replace(ARMS, effect_sd=0.15),
+}
+
+
+def _detects(plan: Plan, n: int, pair: tuple[str, str] | None, seed: int) -> bool:
+    """Run the planned test."""
+    data = plan.make_data(n)(seed)
+    method = WCLS if plan.risk is None else EMEE
+    model = method(data.moderators, controls=data.controls, reference=data.reference)
+    rows = np.eye(len(data.coef))
+    if pair:  # the two arms that are not the reference
+        rows = np.kron([1, -1], np.eye(len(data.coef) // 2))
+    return model.fit(**data.arguments).wald_test(rows).pvalue < 0.05
+
+
+def _widths(plan: Plan, bounds: list[float | None], seed: int) -> list[Any]:
+    """Return the planned and the found width, for 30 participants who borrow from 100."""
+    own, pooled = (WCLS, PWCLS) if plan.risk is None else (EMEE, PEMEE)
+    earlier, data = plan.make_data(100)([seed, 1]), plan.make_data(30)(seed)
+    effect = ExternalEffect.from_estimator(own("day").fit(**earlier.arguments), "earlier")
+    known = {
+        "external": effect,
+        "means": {"day": (plan.days - 1) / 2},
+        "outcome_sd": None if plan.risk else 1,
+    }
+    fits = [
+        pooled("1", "day", external_effects=effect, max_discrepancy=b).fit(**data.arguments)
+        for b in bounds
+    ]
+    return [
+        [plan.width(30, max_discrepancy=b, **known) for b in bounds],
+        [np.ptp(fit.conf_int().to_numpy()) for fit in fits],
+    ]
+
+
+def plans(options: argparse.Namespace) -> None:
+    """Check planned powers and widths, on twice the replications."""
+    cases: dict[str, Any] = {name: (plan, None) for name, plan in PLANS.items()}
+    cases["walk against stand"] = (ARMS, ("walk", "stand"))
+    rows = {}
+    for name, (plan, pair) in cases.items():
+        n = plan.sample_size(between=pair)
+        planned, found = plan.power(n, between=pair), partial(_detects, plan, n, pair)
+        rows[name] = [n, 100 * planned, 100 * repeat(found, options, 2).mean()]
+    show("Power, %", pd.DataFrame(rows, ["participants", "planned", "found"]).T)
+    for name in ("constant", "constant, effect_sd=0.2", "binary, constant"):
+        chosen = [None, 0.03, 0.1]
+        means = repeat(partial(_widths, PLANS[name], chosen), options, 2).mean(axis=0)
+        show(
+            f"Mean width by bound: {name}",
+            pd.DataFrame(means, ["planned", "found"], list(map(str, chosen))),
+        )
