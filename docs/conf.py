@@ -38,7 +38,7 @@ numpydoc_show_class_members = False
 # The gallery runs copies of the quick examples, so that the files they write stay in build/.
 QUICK = [
     "quickstart.py", "case_study.py", "summary_owner.py", "summary_borrower.py", "binary.py",
-    "imputation.py",
+    "imputation.py", "distal.py",
 ]  # fmt: skip
 DOCS = Path(__file__).resolve().parent
 COPIES = DOCS.parent / "build" / "examples"

@@ -9,7 +9,7 @@ The team that holds an earlier trial writes a small file of aggregates. The data
 
 import argparse
 
-from skmrt import WCLS, ExternalEffect
+from skmrt import WCLS, ExternalEffect, plotting
 from skmrt.datasets import make_mrt
 
 parser = argparse.ArgumentParser(description="Summarise a simulated trial in a file.")
@@ -23,3 +23,4 @@ model = WCLS("x1 + x2", controls="x3").fit(df, "y", "a", groups="user_id", p_h="
 pilot = ExternalEffect.from_estimator(model, name="pilot")
 print(pilot)  # all that the file will disclose
 pilot.save(file)
+ax = plotting.plot_forest(model)  # the coefficients that are shared

@@ -38,9 +38,10 @@ def load(monkeypatch):
 @pytest.mark.parametrize(
     ("command", "expected"),
     [
-        (["quickstart.py"], "equivalent_participants"),
+        (["quickstart.py"], "For the paper"),
         (["imputation.py"], "Rubin"),
         (["binary.py"], "Relative risk, with 95% intervals"),
+        (["distal.py"], "The mediator was m"),
         (["grid_search.py"], "degree 3 Intercept"),
         (["validation/paper_simulation.py", *FEW], "P-WCLS-Internal"),
         (["validation/calibration.py", *FEW], "cover the whole curve"),
@@ -76,6 +77,7 @@ def test_examples_on_heartsteps(run, shared, tmp_path):
     saved = tmp_path / "saved.csv"
     assert run("heartsteps.py", shared / "heartsteps_public", "--save", saved) == prepared
     assert run("heartsteps.py", saved) == prepared
+    assert "logistic tilt" in run("grid_search.py", saved)
     assert "R = S = 1" in run("validation/placebo.py", shared / "heartsteps.csv", *FEW)
 
 

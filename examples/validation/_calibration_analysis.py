@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from _report import repeat, show
-from scipy.special import expit
+from _scenarios import recorded
 from sklearn.ensemble import RandomForestRegressor
 
 from skmrt import DCEE, MCEE, WCLS
@@ -16,22 +16,6 @@ from skmrt.diagnostics import describe_trial, effect_size
 
 ROLES = {"y": "y", "A": "a", "groups": "id", "p_h": "p", "availability": "free"}
 FOREST = RandomForestRegressor(20, min_samples_leaf=5, random_state=0)
-
-
-def recorded(seed: Any, n: int, p: float | None, per_day: int = 5) -> pd.DataFrame:
-    """Draw 30 days. With no `p`, the probability follows w, and falls after each treatment."""
-    rng, burden, steps = np.random.default_rng(seed), np.zeros(n), []
-    for t in range(30 * per_day):
-        w, free = rng.normal(size=n), rng.random(n) < 0.8
-        p_t = np.full(n, p) if p else expit(0.5 + w - burden).clip(0.05, 0.95)
-        a = free & (rng.random(n) < p_t)
-        y = np.where(rng.random(n) < 0.1, np.nan, w + rng.normal(size=n))
-        steps.append([np.arange(n), np.full(n, t // per_day), w, burden, free, p_t, a, y])
-        burden = 0.7 * burden + a
-    columns = map(np.concatenate, zip(*steps, strict=True))
-    return pd.DataFrame(
-        dict(zip(["id", "day", "w", "burden", "free", "p", "a", "y"], columns, strict=True))
-    )
 
 
 def _alarms(n: int, p: float | None, per_day: int, fault: str | None, seed: int) -> list[bool]:

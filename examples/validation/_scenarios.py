@@ -266,3 +266,19 @@ def rare_outside(seed: Any) -> Data:
     own = rng.normal(0.05 - 0.5**2 / 2, 0.5, 40)[d.id] * d.study
     d["y"] = rng.binomial(1, np.where(d.study == 0, 0.3, 0.04) * np.exp(d.a * (0.2 + own)))
     return data
+
+
+def recorded(seed: Any, n: int, p: float | None, per_day: int = 5) -> pd.DataFrame:
+    """Draw 30 days. With no `p`, the probability follows w, and falls after each treatment."""
+    rng, burden, steps = np.random.default_rng(seed), np.zeros(n), []
+    for t in range(30 * per_day):
+        w, free = rng.normal(size=n), rng.random(n) < 0.8
+        p_t = np.full(n, p) if p else expit(0.5 + w - burden).clip(0.05, 0.95)
+        a = free & (rng.random(n) < p_t)
+        y = np.where(rng.random(n) < 0.1, np.nan, w + rng.normal(size=n))
+        steps.append([np.arange(n), np.full(n, t // per_day), w, burden, free, p_t, a, y])
+        burden = 0.7 * burden + a
+    columns = map(np.concatenate, zip(*steps, strict=True))
+    return pd.DataFrame(
+        dict(zip(["id", "day", "w", "burden", "free", "p", "a", "y"], columns, strict=True))
+    )

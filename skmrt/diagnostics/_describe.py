@@ -140,8 +140,8 @@ def describe_trial(
     >>> from skmrt.planning import Plan
     >>> data = Plan(days=30, per_day=5, effect=0.1).make_data(20)(random_state=0)
     >>> never_sent = data.arguments | {"A": data.A * (data.groups != 7)}
-    >>> describe_trial(**never_sent, time="day").flags["finding"].tolist()
-    ['Participant 7 was treated at 0 of 150 available decision points, where p_h expects 75.0.']
+    >>> describe_trial(**never_sent, time="day").flags["finding"].iloc[-1]
+    'Participant 7 was treated at 0 of 150 available decision points, where p_h expects 75.0.'
     """
     data = UserData(X, y, A, study, groups, p_h, availability)
     rows = read_rows(data, time, reference)

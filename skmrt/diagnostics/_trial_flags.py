@@ -56,7 +56,7 @@ def _against_p_h(rows: TrialRows, group: Array, level: float) -> Iterator[tuple[
     on = rows.is_checkable
     n, observed, expected = tally(group[on], group.max() + 1, rows.arm[on], rows.p_h[:, on])
     wrong = contradicted(n, observed, expected, level)
-    for j in np.flatnonzero(wrong.any(axis=0)):
+    for j in np.flatnonzero(wrong.any(axis=0)).tolist():
         k = np.argmax(wrong[:, j] * np.abs(observed - expected)[:, j])
         what = "treated" if len(rows.arms) == 2 else f"given {rows.arms[k + 1]!r}"
         points = counted(n[j], "available decision point")

@@ -28,5 +28,5 @@ def contradicted(rows: Array, observed: Array, expected: Array, level: float) ->
     far = (observed - expected) ** 2 > 4 * expected * (1 - p)
     count, size = observed[far].round().astype(int), n[far]
     tail = np.minimum(special.bdtr(count, size, p[far]), special.bdtrc(count - 1, size, p[far]))
-    found[far] = 2 * tail < level / max(np.count_nonzero(n), 1)
+    found[far] = 2 * tail < level / max(int(np.count_nonzero(n)), 1)
     return found

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from skmrt._messages import warn
+from skmrt._messages import counted, warn
 from skmrt._typing import Array
 from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.dual import Value, clip
@@ -143,9 +143,10 @@ class DistalModels:
         baseline = np.sum(sums**2 / trial.lengths) / len(trial.y)
         share = baseline / len(trial.lengths)
         if share > _MOST_LEVERAGE:
+            controls = counted(max(round(baseline - 1), 0), "baseline control")
             warn(
-                f"With {len(trial.lengths)} participants and about {baseline - 1:.0f} baseline "
-                f"controls, the outcome model fits {share:.0%} of each participant's own outcome, "
+                f"With {len(trial.lengths)} participants and about {controls}, "
+                f"the outcome model fits {share:.0%} of each participant's own outcome, "
                 f"and shrinks the effects towards 0 by about as much. {fix}",
                 FewParticipantsWarning,
             )

@@ -157,7 +157,8 @@ def plot_effect(
         [{**held, moderator: x, **({by: v} if by else {})} for v in levels for x in along]
     )
 
-    curves, kinds = {}, {}
+    curves = {}
+    kinds: dict[Any, Any] = {}
     for name, fit in fits.items():
         arms = fit.target.effects if len(fit.target.effects) > 1 else [None]
         kinds |= dict.fromkeys([fit.model._fitted().curve.index_name] * (len(arms) > 1))

@@ -39,9 +39,9 @@ def test_a_file_does_not_grow_with_the_participants(tmp_path):
     assert counts[0] == counts[1]
 
 
-def test_the_repr_shows_every_figure_of_the_file():
+def test_the_printout_shows_every_figure_of_the_file():
     shown = []
-    for word in repr(ExternalEffect.load(STORED)).replace(",", "").replace("−", "-").split():
+    for word in str(ExternalEffect.load(STORED)).replace(",", "").replace("−", "-").split():
         if word.lstrip("-")[:1].isdigit():
             shown.append(float(word))
     fields = json.loads(TEXT)

@@ -116,3 +116,29 @@ def test_close_numbers_have_their_own_legend_entries(df):
     model = fit(WCLS("x1 + year", controls="1"), df.assign(year=2015 + df.index % 3))
     legend = plotting.plot_effect(model, "x1", by="year").get_legend()
     assert [text.get_text()[-4:] for text in legend.get_texts()] == ["2015", "2016", "2017"]
+
+
+def test_several_fits_share_one_plot_with_a_legend(df):
+    models = {"own": fit(WCLS, df), "borrowed": fit(PWCLS, df)}
+    ax = plotting.plot_effect(models, "x1")
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == list(models)
+    for line, model in zip(ax.lines, models.values(), strict=False):
+        assert_allclose(line.get_ydata(), model.predict({"x1": line.get_xdata()}))
+
+
+def test_each_term_of_a_forest_has_its_own_scale(df):
+    first, second = plotting.plot_forest(fit(WCLS, df.assign(x1=df["x1"] * 1e3))).figure.axes
+    assert np.ptp(first.get_xlim()) > 100 * np.ptp(second.get_xlim())
+
+
+def test_a_study_keeps_its_colour(df):
+    df = df.assign(study=df["study"].map({1: "new", 0: "earlier"}))
+    model = fit(make(PWCLS, internal="new"), df)
+
+    def colours(legend):
+        lines = zip(legend.get_texts(), legend.get_lines(), strict=True)
+        return {text.get_text(): line.get_color() for text, line in lines}
+
+    by_influence = colours(plotting.plot_influence(model).get_legend())
+    trial = plotting.plot_trial(diagnostics.describe_trial(df, **COLUMNS))
+    assert by_influence.items() < colours(trial.figure.axes[1].get_legend()).items()

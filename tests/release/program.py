@@ -1,8 +1,10 @@
 """A user's program, written against the first release's public names.
 
-`python program.py FILE` runs it under whichever skmrt is on the path, and stores its findings.
+`python -m tests.release.program FILE` runs it under whichever skmrt is on the path, and stores its
+findings.
 """
 
+import importlib
 import inspect
 import pickle
 import sys
@@ -35,6 +37,8 @@ def trial(n_external=40, n_arms=2, **changes):
     df["event"] = rng.binomial(1, 0.3 + 0.1 * (df["a"] > 0) + 0.2 * (df["x2"] > 0))
     df["patchy"] = df["y"].mask(rng.random(len(df)) < 0.1)
     df["on"] = (df["a"] > 0) | (rng.random(len(df)) < 0.95)
+    df["loud"] = df["y"] + rng.normal(0, 150, len(df)) * (df["study"] == 0)
+    df["varied"] = df["y"] + df["a"] * rng.normal(0, 40, 100)[df["user_id"]]
     p_h = "p_h" if n_arms == 2 else {k: f"p_h_{k}" for k in range(n_arms)}
     return {
         "X": df,
@@ -141,10 +145,10 @@ def tools():
     }
 
 
-def signatures():
+def signatures(modules=MODULES):
     """Return (name, kind, default) for each argument of each public function and method."""
     public = {}
-    for module in (sys.modules["skmrt" + suffix] for suffix in MODULES):
+    for module in (importlib.import_module("skmrt" + suffix) for suffix in modules):
         for name in module.__all__:
             public[label := f"{module.__name__}.{name}"] = value = getattr(module, name)
             for attribute in dir(value) if inspect.isclass(value) else ():
@@ -161,20 +165,25 @@ def signatures():
     return {name: arguments(value) for name, value in public.items()}
 
 
-if __name__ == "__main__":
+def store(program, path):
+    """Run a program, and write down what it found and what it pickled."""
     warnings.simplefilter("ignore")
-    fits = {name: (model.fit(**data), data) for name, (model, data) in analyses().items()}
-    reports, tool_figures = tools()
+    fits = {name: (model.fit(**data), data) for name, (model, data) in program.analyses().items()}
+    reports, tool_figures = program.tools()
     pd.to_pickle(
         {
             "file": skmrt.__file__,
-            "figures": {name: figures(*fit) for name, fit in fits.items()},
+            "figures": {name: program.figures(*fit) for name, fit in fits.items()},
             "pickles": {name: pickle.dumps(model) for name, (model, _) in fits.items()},
             "parameters": {name: list(model.get_params()) for name, (model, _) in fits.items()},
-            "unfitted": pickle.dumps(analyses()["MetaEstimator"][0]),
+            "unfitted": {name: pickle.dumps(m) for name, (m, _) in program.analyses().items()},
             "reports": {name: pickle.dumps(report) for name, report in reports.items()},
             "tools": tool_figures,
-            "signatures": signatures(),
+            "signatures": signatures(program.MODULES),
         },
-        sys.argv[1],
+        path,
     )
+
+
+if __name__ == "__main__":
+    store(sys.modules[__name__], sys.argv[1])

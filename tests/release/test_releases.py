@@ -5,6 +5,8 @@ import pickle
 import pickletools
 import subprocess
 import sys
+import warnings
+from functools import cache
 
 import pandas as pd
 import pytest
@@ -13,70 +15,124 @@ from numpy.testing import assert_allclose
 from sklearn import clone
 
 import skmrt
-from tests.release import program
+from skmrt import PWCLS, ExternalEffect
+from skmrt.datasets import make_distal_mrt
+from tests.release import program, second_program
 from tests.support import ROOT, unavailable
 
-RELEASES = ["4dd9e3d"]
-# Analyses whose released figures were wrong, by release, with the reason.
+# Each release, with the programs that could be written against it.
+RELEASES = {"4dd9e3d": [program], "36e69f1": [program, second_program]}
+DISPERSION = "λ took every study to be as noisy as the internal one"
+# Analyses and tools whose released figures were wrong, by release, with the reason.
 CORRECTED = {
     "4dd9e3d": {
         "three studies, tilted": "a weight matrix for each external study biased the combination",
         "cross-fitted p_h": "a learner's miscalibration went into the estimate",
     },
+    "36e69f1": {
+        "a noisier study": DISPERSION,
+        "a noisier study's file": DISPERSION,
+        "bounds by study": "a study with an infinite bound still shaped the controls",
+        "breakdown": f"{DISPERSION}, and the own trial was not the one that compare shows",
+        "a bounded risk": "the worst bias used a baseline risk that the studies shared",
+        "a table of varied people": "the worst bias took the table's covariance for its design",
+        "missing, pooled": "the studies shared the slopes of the missingness model",
+        "a joint condition": "& bound more tightly than a comparison",
+        "unsorted knots": "knots out of order gave another curve",
+        "cut": "labels=FALSE counted from 0",
+        "window with gaps": "whether a window was missing depended on its outcome",
+        "a margin": "the relative risk beside a margin was not the effect's",
+    },
 }
-ANALYSES = list(program.analyses())
+RUNS = [(commit, written) for commit, programs in RELEASES.items() for written in programs]
 
 pytestmark = pytest.mark.filterwarnings("ignore::skmrt.exceptions.SkmrtWarning")
 
 
-@pytest.fixture(scope="module", params=RELEASES)
-def release(request, tmp_path_factory):
-    """Run the user's program under a release."""
-    folder, commit = tmp_path_factory.mktemp("release"), request.param
-    try:
-        archive = subprocess.run(
-            ["git", "archive", commit, "skmrt"], cwd=ROOT, capture_output=True, check=True
-        )
-    except (OSError, subprocess.CalledProcessError):
-        unavailable(f"there is no git history that holds the release {commit}")
-    subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
-    environment = os.environ | {"PYTHONPATH": str(folder), "MPLBACKEND": "Agg"}
-    command = [sys.executable, program.__file__, "found.pickle"]
-    subprocess.run(command, cwd=folder, env=environment, check=True)
-    found = pd.read_pickle(folder / "found.pickle")
-    assert found["file"].startswith(str(folder))
-    return found | {"corrected": CORRECTED.get(commit, {})}
+@cache
+def analyses(written):
+    with warnings.catch_warnings(action="ignore"):
+        return written.analyses()
+
+
+def analysis(written, name):
+    model, data = analyses(written)[name]
+    return clone(model), data
+
+
+def label(value):
+    return getattr(value, "__name__", value).rpartition(".")[2]
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    """Return a function that runs a user's program under a release."""
+
+    @cache
+    def run(commit, written):
+        folder = tmp_path_factory.mktemp("release")
+        try:
+            archive = subprocess.run(
+                ["git", "archive", commit, "skmrt"], cwd=ROOT, capture_output=True, check=True
+            )
+        except (OSError, subprocess.CalledProcessError):
+            unavailable(f"there is no git history that holds the release {commit}")
+        subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
+        path = os.pathsep.join([str(folder), str(ROOT)])
+        command = [sys.executable, "-m", written.__name__, "found.pickle"]
+        environment = os.environ | {"PYTHONPATH": path, "MPLBACKEND": "Agg"}
+        subprocess.run(command, cwd=folder, env=environment, check=True)
+        found = pd.read_pickle(folder / "found.pickle")
+        assert found["file"].startswith(str(folder))
+        return found
+
+    return run
+
+
+@pytest.fixture(params=RELEASES)
+def release(request, run):
+    return run(request.param, program)
 
 
 def assert_same_figures(now, then):
     for name, old in then.items():
         if isinstance(old, pd.DataFrame):  # a table may gain columns
-            pd.testing.assert_frame_equal(now[name][old.columns], old, rtol=1e-6, obj=name)
+            new = pd.DataFrame(now[name][old.columns])
+            pd.testing.assert_frame_equal(new, pd.DataFrame(old), rtol=1e-6, obj=name)
         else:
             assert_allclose(now[name], old, rtol=1e-6, atol=1e-10, err_msg=name)
 
 
-@pytest.mark.parametrize("name", ANALYSES)
-def test_a_released_pickle_reports_the_same_and_a_refit_gives_the_same(release, name):
-    fresh, data = program.analyses()[name]
-    then, stored = release["figures"][name], pickle.loads(release["pickles"][name])
-    assert_same_figures(program.figures(stored, data), then)
-    assert_same_figures(program.figures(pickle.loads(pickle.dumps(stored)), data), then)
-    assert "Causal effect" in str(stored.summary())
-    assert set(release["parameters"][name]) <= set(stored.get_params())
-    assert repr(clone(stored)) == repr(fresh)
-
-    now = program.figures(fresh.fit(**data), data)
-    assert_same_figures(program.figures(stored.fit(**data), data), now)
-    if name in release["corrected"]:
-        assert not now["table"].round(6).equals(then["table"].round(6))
+def assert_same_unless_corrected(commit, name, now, then):
+    if name in CORRECTED[commit]:
+        with pytest.raises(AssertionError):
+            assert_same_figures(now, then)
     else:
         assert_same_figures(now, then)
 
 
+@pytest.mark.parametrize(
+    ("commit", "written", "name"), [(*r, name) for r in RUNS for name in analyses(r[1])], ids=label
+)
+def test_a_released_pickle_reports_the_same_and_a_refit_gives_the_same(run, commit, written, name):
+    release, (fresh, data), figures = run(commit, written), analysis(written, name), written.figures
+    then, stored = release["figures"][name], pickle.loads(release["pickles"][name])
+    assert_same_figures(figures(stored, data), then)
+    assert_same_figures(figures(pickle.loads(pickle.dumps(stored)), data), then)
+    assert "Causal effect" in str(stored.summary())
+    assert "We estimated" in skmrt.report(stored).methods
+    assert set(release["parameters"][name]) <= set(stored.get_params())
+    assert repr(clone(stored)) == repr(fresh)
+
+    now = figures(fresh.fit(**data), data)
+    assert_same_figures(figures(stored.fit(**data), data), now)
+    assert_same_figures(figures(pickle.loads(release["unfitted"][name]).fit(**data), data), now)
+    assert_same_unless_corrected(commit, name, now, then)
+
+
 def test_a_released_pickle_combines_with_a_new_fit(release):
     for name in ("splines", "categories", "contrasts", "expressions"):
-        model, data = program.analyses()[name]
+        model, data = analysis(program, name)
         members = {"old": pickle.loads(release["pickles"][name]), "new": model.fit(**data)}
         assert_allclose(skmrt.MetaEstimator.from_fitted(members).stderr_, model.stderr_)
 
@@ -87,23 +143,44 @@ def test_a_released_pickle_opens_before_skmrt_is_imported(release):
     assert b"Meta-estimator" in subprocess.check_output([sys.executable, "-c", code], input=stored)
 
 
-def test_an_unfitted_pickle_fits(release):
-    data = program.analyses()["MetaEstimator"][1]
-    model = pickle.loads(release["unfitted"]).fit(**data)
-    assert_same_figures(program.figures(model, data), release["figures"]["MetaEstimator"])
-
-
-def test_the_tools_give_the_same_and_their_stored_reports_open(release):
-    reports, figures = program.tools()
+@pytest.mark.parametrize(("commit", "written"), RUNS, ids=label)
+def test_the_tools_give_the_same_and_what_they_stored_opens(run, commit, written):
+    release, (reports, figures) = run(commit, written), written.tools()
     pyplot.close("all")
-    assert_same_figures(figures, release["tools"])
+    for name, then in release["tools"].items():
+        assert_same_unless_corrected(commit, name, figures, {name: then})
     for name, stored in release["reports"].items():
         assert str(pickle.loads(stored)).splitlines()[0] == str(reports[name]).splitlines()[0]
 
 
-def test_arguments_keep_their_name_position_and_default(release):
-    today = program.signatures()
-    for name, then in release["signatures"].items():
+def test_stored_plans_imputations_and_summaries_give_their_figures(run, tmp_path):
+    release = run("36e69f1", second_program)
+    stored = {name: pickle.loads(value) for name, value in release["reports"].items()}
+    found = {
+        "imputations": stored["imputations"].summary().table,
+        "breakdown": stored["breakdown"].table,
+    }
+    assert_same_figures(found, {name: release["tools"][name] for name in found})
+    assert_allclose(stored["plan"].power([20, 32]), release["tools"]["power"][:2])
+    (tmp_path / "pilot.json").write_text(stored["file"])
+    for name, effect in [
+        ("a file", ExternalEffect.load(tmp_path / "pilot.json")),
+        ("a file", stored["summary"]),
+        ("a table", stored["table"]),
+    ]:
+        model, data = (
+            PWCLS(**second_program.BOTH, external_effects=effect),
+            second_program.rows_of(1),
+        )
+        assert_same_figures(
+            second_program.figures(model.fit(**data), data), release["figures"][name]
+        )
+
+
+@pytest.mark.parametrize(("commit", "written"), RUNS, ids=label)
+def test_arguments_keep_their_name_position_and_default(run, commit, written):
+    today = program.signatures(written.MODULES)
+    for name, then in run(commit, written)["signatures"].items():
         now = today[name]
         positional = [argument for argument in then if argument[1] != "KEYWORD_ONLY"]
         assert now[: len(positional)] == positional, name
@@ -111,9 +188,36 @@ def test_arguments_keep_their_name_position_and_default(release):
         assert not [new for new in set(now) - set(then) if "_empty" in new[2]], name
 
 
-@pytest.mark.parametrize("name", ANALYSES)
-def test_a_new_pickle_names_one_internal_and_its_version(name):
-    model, data = program.analyses()[name]
+WITHOUT_PYARROW = """
+import pickle, sys
+sys.modules["pyarrow"] = None
+for stored in pickle.load(sys.stdin.buffer):
+    print(stored.summary() if hasattr(stored, "summary") else stored)
+"""
+
+
+def test_a_new_pickle_opens_without_pyarrow():
+    fits = [
+        m.fit(**data)
+        for written in (program, second_program)
+        for m, data in written.analyses().values()
+    ]
+    distal = skmrt.MCEE(mediator="m", controls="x").fit(**make_distal_mrt(random_state=0).arguments)
+    tools = [*program.tools()[0].values(), *second_program.tools()[0].values()]
+    tools += [skmrt.report(distal), skmrt.diagnostics.describe_trial(**program.trial([20, 20]))]
+    pyplot.close("all")
+    stored = pickle.dumps([*fits, distal, *tools])
+    printed = subprocess.check_output(
+        [sys.executable, "-X", "utf8", "-c", WITHOUT_PYARROW], input=stored
+    )
+    assert all(str(model.summary()) in printed.decode() for model in fits)
+
+
+@pytest.mark.parametrize(
+    ("written", "name"), [(w, n) for w in (program, second_program) for n in analyses(w)], ids=label
+)
+def test_a_new_pickle_names_one_internal_and_its_version(written, name):
+    model, data = analysis(written, name)
     stored = pickle.dumps(model.fit(**data), protocol=2)  # which spells out each name
     named = {text for op, text, _ in pickletools.genops(stored) if op.name == "GLOBAL"}
     internal = {n for n in named if n.startswith("skmrt") and n.split()[1] not in skmrt.__all__}

@@ -1,0 +1,20 @@
+"""`python -m tests.release.reopen FILE` checks the fits that `program.py` stored elsewhere."""
+
+import pickle
+import sys
+import warnings
+
+import pandas as pd
+from numpy.testing import assert_allclose
+from sklearn.exceptions import InconsistentVersionWarning
+
+from tests.release import program
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", InconsistentVersionWarning)
+    found = pd.read_pickle(sys.argv[1])
+    for name, (_, data) in program.analyses().items():
+        model, then = pickle.loads(found["pickles"][name]), found["figures"][name]
+        assert_allclose(model.summary().table, then["table"], err_msg=name)
+        assert_allclose(model.predict(data["X"].iloc[:40:3]), then["predict"], err_msg=name)
+    print(f"{len(found['pickles'])} stored fits give their summaries and predictions.")
