@@ -1,17 +1,21 @@
 """Build the site: ``sphinx-build -W docs build/site``."""
 
 import shutil
+import sys
 from pathlib import Path
 
 from sphinx_gallery.sorting import ExplicitOrder
 
 import skmrt
 
+sys.path.append(str(Path(__file__).resolve().parent / "_ext"))
+
 project = "skmrt"
 release = skmrt.__version__
 extensions = [
     "myst_parser",
     "numpydoc",
+    "outputs",
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
     "sphinx.ext.mathjax",

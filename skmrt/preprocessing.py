@@ -88,7 +88,7 @@ def window(
     combine : {"sum", "any"}, default="sum"
         Whether to add the outcomes, or to give 1 where any of them is an event.
     per_decision : bool, default=False
-        With "any": whether the weight stops at the first event (Bao et al.), which keeps more rows.
+        With "any": whether the weight stops at the first event, which keeps more rows.
     reference : label, optional
         The arm that is no treatment, where A is not boolean or 0..K.
 

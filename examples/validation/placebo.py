@@ -2,8 +2,7 @@
 
     python examples/validation/placebo.py PATH
 
-PATH is as for heartsteps.py. Beside skmrt's own rejection rate, the table shows what other rules
-for the degrees of freedom would have given with the same estimates and standard errors.
+PATH is as for heartsteps.py.
 """
 
 import warnings
@@ -17,7 +16,6 @@ from _report import SEED, parser, show
 # isort: split
 from _heartsteps_data import DESIGN, OWN, SHARED, load, outcomes
 from joblib import Parallel, delayed
-from scipy import stats
 from sklearn import clone
 from tqdm.auto import tqdm
 
@@ -54,25 +52,13 @@ def weighted(df: pd.DataFrame, replication: int) -> pd.DataFrame:
 
 
 def rejections(df: pd.DataFrame, models: dict[str, Any], replication: int) -> pd.DataFrame:
-    """Fit one placebo trial, and test each coefficient at the 5% level under each rule."""
+    """Fit one placebo trial, and test each coefficient at the 5% level."""
     # The combination itself is of no interest; fitting the methods as one shares their work.
     together = MetaEstimator([(str(j), model) for j, model in enumerate(models.values())], "equal")
     with warnings.catch_warnings(action="ignore", category=SkmrtWarning):
         together.fit(y="log_steps30", **redraw(df, replication))
-    tables = {}
-    for name, model in zip(models, together.estimators_, strict=True):
-        phi, p = model.influence_, len(model.coef_)
-        rules = {
-            "skmrt": model.df_,
-            "n_internal - p": len(phi.loc["under30"]) - p,
-            "fourth moments": ((phi**2).sum() ** 2 / (phi**4).sum()).to_numpy(),
-            "n - p": len(phi) - p,
-            "normal": np.inf,
-        }
-        t = np.abs(model.coef_) / model.stderr_
-        rejected = {rule: t > stats.t.isf(0.025, df) for rule, df in rules.items()}
-        tables[name] = pd.DataFrame(rejected, model.coef_names_)
-    return pd.concat(tables)
+    fits = dict(zip(models, together.estimators_, strict=True))
+    return pd.concat({name: fit.summary().table[["pvalue"]] < 0.05 for name, fit in fits.items()})
 
 
 def main() -> None:

@@ -78,7 +78,7 @@ def _method(result: Result, labels: Labels) -> Iterator[str]:
     controls, by_study, _ = facts["Controls"].partition(", by study")
     within = ", with coefficients for each study" * bool(by_study)
     yield "There was no control variable." if controls == "1" else (
-        f"The control variables were {labels.formula(controls)}{within}."
+        f"We controlled for {labels.formula(controls)}{within}."
     )  # fmt: skip
     known = facts["p_h"].removeprefix("known").removeprefix(", ")
     if known == facts["p_h"]:
@@ -99,12 +99,12 @@ def _size(row: Mapping[str, Any]) -> str:
 def _source(row: Mapping[str, Any], labels: Labels) -> str:
     form = "a summary of the study" if row["role"] == "summary" else "the study"
     weight = f"; weight {row['weight']:.2g}" if "weight" in row else ""
-    return f"{form} {labels(row['study'])} ({_size(row)}{weight})"
+    return f"{form} “{labels(row['study'])}” ({_size(row)}{weight})"
 
 
 def _studies(result: Result, labels: Labels) -> Iterator[str]:
     facts, (own, *others) = result.description.facts, result.description.counts
-    name = "" if result.target.internal is None else f" in the study {labels(own['study'])}"
+    name = "" if result.target.internal is None else f" in the study “{labels(own['study'])}”"
     yield f"The analysis had {_size(own)}{name}."
     if others:
         sources = [_source(row, labels) for row in others]

@@ -79,7 +79,7 @@ def test_pipelines_imputations_meta_estimators_and_summaries(df):
             [fit(WCLS, df.assign(y=df["y"] + k * df["a"])) for k in (0, 1)]
         ),
         "combined 2 estimators": fit(MetaEstimator([("a", make(WCLS)), ("b", make(PWCLS))]), df),
-        "a summary of the study pilot": fit(borrower, df[df["study"] == 1]),
+        "a summary of the study “pilot”": fit(borrower, df[df["study"] == 1]),
     }
     for words, model in fits.items():
         assert words in report(model).methods
