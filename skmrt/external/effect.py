@@ -310,7 +310,12 @@ class ExternalEffect(Printable):
         }
         for arm, matrix in zip((fields["arms"] or [])[1:], fields["M"] or [], strict=False):
             matrices[f"M of arm {arm!r}, the same with squared weights"] = matrix
-        tables = {"Coefficients": table, **{n: self._frame(m) for n, m in matrices.items() if m}}
+        # Under other names, since a printout rounds an estimate to its standard error.
+        disclosed = table.set_axis(["coefficient", "its standard error"], axis=1)
+        tables = {
+            "Coefficients": disclosed,
+            **{n: self._frame(m) for n, m in matrices.items() if m},
+        }
         note = "The file holds these figures, unrounded, and nothing else about the study."
         shown = {name: text for name, text in facts.items() if text}
         return Printout(f"ExternalEffect {self.name!r}", table, shown, tables, [note])

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from examples.validation import _scenarios as designs
 from examples.validation._scenarios import arguments
@@ -103,3 +104,16 @@ def test_a_difference_within_the_bound_refutes_nothing(route):
     with pytest.warns(DiscrepancyWarning, match="max_discrepancy and chance"):
         model.set_params(max_discrepancy=0.1).fit(**given)
     assert not model.set_params(max_discrepancy=0.6).fit(**given).warnings_
+
+
+def test_with_no_bound_the_pvalue_is_hotellings_for_unequal_covariances():
+    given = arguments(designs.drifted(0, shift=1))
+    given["X"] = given["X"].query("id < 12")
+    own = [WCLS("x + home", controls="w", internal=s, p_r=0.5).fit(**given) for s in (0, 1)]
+    gap, cov = own[1].coef_ - own[0].coef_, sum(np.asarray(fit.cov_) for fit in own)
+    shares = [np.linalg.solve(cov, fit.cov_) for fit in own]
+    df = 3 * 4 / sum((np.trace(s @ s) + np.trace(s) ** 2) / (12 - 3) for s in shares)
+    expected = stats.f.sf(gap @ np.linalg.solve(cov, gap) * df / (df + 2) / 3, 3, df)
+    with pytest.warns(DiscrepancyWarning) as caught:
+        PWCLS("1", "x + home", **COMMON, p_r=0.5).fit(**given)
+    assert f"(p = {expected:.2g})" in str(caught.pop(DiscrepancyWarning).message)

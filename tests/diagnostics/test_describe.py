@@ -46,6 +46,8 @@ def test_balance_weights_the_arms_by_their_probabilities(df):
     assert_allclose(found[["reference_mean", "mean"]].astype(float), means)
     assert_allclose(found["difference"], np.diff(means)[0] / on["w"].std(ddof=0))
     assert describe(df, p_h=0.4, covariates="w").balance["flagged"].item()
+    moved = describe(df.assign(w=100 + 3 * df["w"]), covariates="w").balance.iloc[0]
+    assert_allclose(moved["pvalue"], found["pvalue"])
 
 
 FAULTS = {

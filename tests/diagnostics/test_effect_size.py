@@ -54,3 +54,10 @@ def test_a_bound_scales_with_the_effect_and_each_arm_has_a_row():
 def test_other_kinds_of_effect_are_refused(df, model, message):
     with pytest.raises(TypeError, match=message):
         effect_size(model, df, **COLUMNS)
+
+
+def test_missing_outcomes_are_no_part_of_the_standard_deviation(df):
+    df = df.query("study == 1").assign(y=lambda rows: (rows["y"] + 500).mask(rows.index % 4 == 0))
+    model = WCLS(controls="1", missing="weight", missingness_model="1")
+    sd = effect_size(model, df, **COLUMNS)["outcome_sd"]
+    assert_allclose(sd, within_arms(df.dropna()), rtol=0.02)

@@ -178,3 +178,12 @@ def test_warnings_of_shrinkage_of_a_copied_treatment_and_of_the_wrong_method(df)
         fit(MCEE(mediator="m", controls="x"), df.assign(m=df["m"] + 4 * df["a"]))
     with pytest.warns(OutcomeWarning, match="Use DCEE"):
         fit(WCLS(controls="x"), df)
+
+
+def test_a_learner_over_the_mediator_is_trained_on_the_earlier_ones_predictions(df):
+    model = fit(MCEE(mediator="m", controls="x + z", outcome_model=LinearRegression(), cv=2), df)
+    train = df[df["id"].map(model.folds_.droplevel(0)) != 0]
+    treated, untreated = (train["a"] == 1) | (train["free"] == 0), train["a"] == 0
+    nu = regress(train, ["x", "z"], regress(train, ["x", "z", "m"], train["y"], treated), untreated)
+    learner = model.outcome_model_["over the untreated mediator"][0]
+    assert_allclose(learner.predict(train[["x", "z"]]), nu)

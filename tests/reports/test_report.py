@@ -148,3 +148,10 @@ def test_compare_shows_its_intervals_and_compares_like_with_like(df):
     table = compare({"marginal": fit(make(WCLS, moderators="1"), df), "moderated": fit(PWCLS, df)})
     assert "..." not in repr(table)
     assert np.isnan(table.loc["moderated", "equivalent_participants"]).all()
+
+
+def test_a_ratio_is_rounded_on_its_own_scale(df):
+    counts = np.random.default_rng(0).poisson(np.where(df["a"], 100, 1))
+    model = fit(EMEE(controls="1"), df, y=counts)
+    assert 1 < np.exp(model.coef_) * model.stderr_ < 10  # so one decimal shows two of its digits
+    assert report(model).table.iloc[0, 0].startswith(f"{np.exp(model.coef_[0]):.1f} (")
