@@ -48,7 +48,8 @@ def _draw_participants(ax: "Axes", description: TrialDescription, times: pd.Inde
         "color": _FLAG,
         "linestyle": "",
         "clip_on": False,
-        "markersize": 5,
+        "markersize": 8,
+        "markeredgecolor": "white",
         "in_layout": False,
     }
     personal = flags[flags["participant"].notna()]
@@ -56,7 +57,7 @@ def _draw_participants(ax: "Axes", description: TrialDescription, times: pd.Inde
         [people.get_loc(key) for key in personal[["study", "participant"]].itertuples(False, None)]
     )
     (handle,) = ax.plot(
-        np.ones(len(flagged)) * 1.01,
+        np.ones(len(flagged)) * 0.99,
         flagged,
         marker="<",
         transform=ax.get_yaxis_transform(),
@@ -79,7 +80,7 @@ def _draw_participants(ax: "Axes", description: TrialDescription, times: pd.Inde
     for study, end in studies.cumsum().items() if len(studies) > 1 else ():
         ax.axhline(end - 0.5, color="black", linewidth=0.8)
         ax.text(
-            1.025, end - 0.5 - studies[study] / 2, str(study), color=style[study][0], rotation=270,
+            1.01, end - 0.5 - studies[study] / 2, str(study), color=style[study][0], rotation=270,
             va="center", transform=ax.get_yaxis_transform(), **AS_TYPED,
         )  # fmt: skip
     keys = {

@@ -142,8 +142,14 @@ def as_word(content: Content) -> bytes:
         ) from error
     content, document = content.map(str), docx.Document()
     document.core_properties.author = document.core_properties.comments = ""
-    table = document.add_table(len(content.grid), len(content.grid[0]), "Light Shading")
-    for row, texts in zip(table.rows, content.grid, strict=True):
+    header, *rows = content.grid
+    # Word may end a line on a hyphen, and so part a number from its sign.
+    rows = [
+        [label, *(cell.replace("-", "−").replace(BEFORE_PVALUE, "\n") for cell in cells)]
+        for label, *cells in rows
+    ]
+    table = document.add_table(len(content.grid), len(header), "Light Shading")
+    for row, texts in zip(table.rows, [header, *rows], strict=True):
         for cell, text in zip(row.cells, texts, strict=True):
             cell.paragraphs[0].add_run(text).font.size = docx.shared.Pt(9)
     document.add_paragraph().add_run(content.note).font.size = docx.shared.Pt(9)

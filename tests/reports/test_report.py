@@ -106,6 +106,7 @@ def test_names_stay_text(df, name, tmp_path):
     found.save(tmp_path / "paper.docx")
     cells = docx.Document(tmp_path / "paper.docx").tables[0].cell
     assert cells(0, 1).text == cells(2, 0).text == name
+    assert cells(1, 1).text == found.table.iloc[0, 0].replace("-", "−").replace("; ", "\n")
     assert name not in found.as_latex()
     assert found.as_text().count(name) >= 2
 
