@@ -8,10 +8,12 @@ data are simulated.
 
 import numpy as np
 import pandas as pd
-from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-from sklearn.impute import IterativeImputer
+from sklearn import impute as imputers
 
 from skmrt import WCLS, compare, plotting, pool_imputations
+
+if "IterativeImputer" not in dir(imputers):  # it is experimental before scikit-learn 1.10
+    from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 
 rng, user = np.random.default_rng(0), np.repeat(np.arange(60), 50)
 sleep, noise, error = rng.normal(size=(3, len(user)))
@@ -23,7 +25,7 @@ observed = full.assign(mood=full["mood"].mask(rng.random(len(user)) < 0.2 + 0.3 
 
 def impute(seed: int) -> pd.DataFrame:
     """Draw the missing values within each arm, so that moderation is not imputed away."""
-    imputer = IterativeImputer(sample_posterior=True, max_iter=2, random_state=seed)
+    imputer = imputers.IterativeImputer(sample_posterior=True, max_iter=2, random_state=seed)
     imputer.set_output(transform="pandas")
     return pd.concat(
         imputer.fit_transform(rows) for _, rows in observed.groupby("send")

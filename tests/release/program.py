@@ -168,11 +168,17 @@ def signatures(modules=MODULES):
 def store(program, path):
     """Run a program, and write down what it found and what it pickled."""
     warnings.simplefilter("ignore")
-    fits = {name: (model.fit(**data), data) for name, (model, data) in program.analyses().items()}
+    fits, crashed = {}, []
+    for name, (model, data) in program.analyses().items():
+        try:
+            fits[name] = model.fit(**data), data
+        except TypeError:
+            crashed.append(name)
     reports, tool_figures = program.tools()
     pd.to_pickle(
         {
             "file": skmrt.__file__,
+            "crashed": crashed,
             "figures": {name: program.figures(*fit) for name, fit in fits.items()},
             "pickles": {name: pickle.dumps(model) for name, (model, _) in fits.items()},
             "parameters": {name: list(model.get_params()) for name, (model, _) in fits.items()},

@@ -108,6 +108,16 @@ def figures(model, data):
     return found
 
 
+def borderline_breakdown():
+    """Return the breakdown value of an effect that the internal study alone just misses."""
+    data = dict(Plan(20, effect=0.3).make_data(30)(0).arguments)
+    data["study"] = np.where(np.asarray(data["groups"]) < 12, "ours", "theirs")
+    common = {"controls": "day", "internal": "ours"}
+    alpha = 0.99 * WCLS(**common).fit(**data).summary().table["pvalue"].item()
+    model = PWCLS("1", "1", **common)
+    return skmrt.diagnostics.breakdown(model, **data, alpha=alpha, bounds=[0]).values
+
+
 def tools():
     """Return what the tools give that a user may store, and their figures."""
     data, own = trial(), rows_of(1)
@@ -121,7 +131,7 @@ def tools():
     known = {"external": ExternalEffect.from_estimator(earlier, "pilot"), "means": {"day": 20}}
     stored = {
         "imputations": skmrt.pool_imputations(fits),
-        "breakdown": skmrt.diagnostics.breakdown(PWCLS(**BOTH), **data),
+        "breakdown": skmrt.diagnostics.breakdown(PWCLS(**BOTH), **data | {"y": "loud"}),
         "plan": plan,
         "summary": summary(),
         "table": table(),
@@ -134,6 +144,7 @@ def tools():
     return stored, {
         "imputations": stored["imputations"].summary().table,
         "breakdown": stored["breakdown"].table,
+        "a borderline breakdown": borderline_breakdown(),
         "window": window(frame, **roles, length=3, combine="any", per_decision=True),
         "window of sums": window(holed, **roles, length=2, combine="sum"),
         "window with gaps": window(holed, **roles, length=2, combine="any"),

@@ -33,7 +33,8 @@ CORRECTED = {
         "a noisier study": DISPERSION,
         "a noisier study's file": DISPERSION,
         "bounds by study": "a study with an infinite bound still shaped the controls",
-        "breakdown": f"{DISPERSION}, and the own trial was not the one that compare shows",
+        "breakdown": DISPERSION,
+        "a borderline breakdown": "no bound overturned a conclusion that WCLS did not reach",
         "a bounded risk": "the worst bias used a baseline risk that the studies shared",
         "a table of varied people": "the worst bias took the table's covariance for its design",
         "missing, pooled": "the studies shared the slopes of the missingness model",
@@ -94,19 +95,19 @@ def release(request, run):
     return run(request.param, program)
 
 
-def assert_same_figures(now, then):
+def assert_same_figures(now, then, rtol=1e-6):
     for name, old in then.items():
         if isinstance(old, pd.DataFrame):  # a table may gain columns
             new = pd.DataFrame(now[name][old.columns])
-            pd.testing.assert_frame_equal(new, pd.DataFrame(old), rtol=1e-6, obj=name)
+            pd.testing.assert_frame_equal(new, pd.DataFrame(old), rtol=rtol, obj=name)
         else:
-            assert_allclose(now[name], old, rtol=1e-6, atol=1e-10, err_msg=name)
+            assert_allclose(now[name], old, rtol=rtol, atol=1e-10, err_msg=name)
 
 
 def assert_same_unless_corrected(commit, name, now, then):
     if name in CORRECTED[commit]:
         with pytest.raises(AssertionError):
-            assert_same_figures(now, then)
+            assert_same_figures(now, then, rtol=1e-3)  # more than an optimizer's last digits
     else:
         assert_same_figures(now, then)
 
@@ -116,6 +117,10 @@ def assert_same_unless_corrected(commit, name, now, then):
 )
 def test_a_released_pickle_reports_the_same_and_a_refit_gives_the_same(run, commit, written, name):
     release, (fresh, data), figures = run(commit, written), analysis(written, name), written.figures
+    if name in release["crashed"]:  # both releases did, from scikit-learn 1.10
+        assert "LogisticRegression" in repr(fresh.get_params())
+        assert (fresh.fit(**data).stderr_ > 0).all()
+        return
     then, stored = release["figures"][name], pickle.loads(release["pickles"][name])
     assert_same_figures(figures(stored, data), then)
     assert_same_figures(figures(pickle.loads(pickle.dumps(stored)), data), then)
