@@ -164,14 +164,17 @@ def options() -> pd.DataFrame:
             "pilot",
         )
         hidden = frame.assign(y=frame["y"].mask(np.random.default_rng(0).random(n_rows) < 0.2))
+        weighted = frame.assign(weight=np.random.default_rng(1).uniform(0.5, 1.5, n_rows))
         model = partial(PWCLS, **SHARED)
         tasks = {
             "plain": partial(fit, model(), frame),
             "max_discrepancy": partial(fit, model(max_discrepancy=0.2), frame),
             "variance_model": partial(fit, model(variance_model="auto"), frame),
             "external_effects": partial(fit, model(external_effects=pilot), frame),
-            "sample_weight": partial(fit, model(), frame, sample_weight="weight"),
+            "sample_weight": partial(fit, model(), weighted, sample_weight="weight"),
             "missing='weight'": partial(fit, model(missing="weight"), hidden),
+            # Weights that follow the treatment bias the fit, so its checks refit and warn.
+            "a fit that warns": partial(fit, model(), frame, sample_weight="weight"),
         }
         seconds = race(tasks, rounds)
         for name, task in tasks.items():
