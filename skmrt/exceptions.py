@@ -186,7 +186,7 @@ class UnusedModelWarning(SkmrtWarning):
 
 
 class VersionWarning(SkmrtWarning):
-    """An estimator was pickled by a later version of skmrt."""
+    """A pickle is from a later skmrt, or holds learners that this scikit-learn cannot read."""
 
 
 class WeightingWarning(SkmrtWarning):

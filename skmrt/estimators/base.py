@@ -8,8 +8,10 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skmrt._messages import logged_warnings
+from skmrt._messages import logged_warnings, warn
 from skmrt._storage import VERSION, check_version
+from skmrt.estimators.sealed import Sealed, seal_learners
+from skmrt.exceptions import VersionWarning
 from skmrt.fitting.scoring import Scorer
 from skmrt.inputs.table import Table
 from skmrt.inputs.user_data import UserData
@@ -17,22 +19,28 @@ from skmrt.results.reporting import Reporting
 from skmrt.results.result import Result
 
 _METADATA = dict.fromkeys(("A", "study", "groups", "p_h", "availability", "sample_weight"), True)
+_REOPEN = "Open the pickle under the scikit-learn that stored it, or fit again."
 
 
 class EffectEstimator(Reporting, BaseEstimator):
-    """Fitting and scoring. A subclass supplies `_fitted_state` and `_score`."""
+    """Fitting and scoring. A subclass supplies `_fitted_state`."""
 
     __metadata_request__fit: ClassVar = _METADATA
     __metadata_request__score: ClassVar = _METADATA
 
     _scorer: Scorer
+    _sealed: Sealed | None = (
+        None  # stored learners that did not open, kept for storing again
+    )
 
     def _fitted_state(self, data: UserData) -> dict[str, Any]:
         """Return every attribute of the fitted estimator, `_result` among them."""
         raise NotImplementedError
 
     def _score(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:
-        raise NotImplementedError
+        if self._sealed is not None:
+            raise ValueError(f"score needs the fitted learners, which did not open. {_REOPEN}")
+        return self._scorer(table, y, arguments)
 
     def fit(
         self,
@@ -83,7 +91,7 @@ class EffectEstimator(Reporting, BaseEstimator):
             return self._fit(data)
 
     def _forget(self) -> None:
-        private = ("_result", "_scorer", "_columns_in")
+        private = ("_result", "_scorer", "_sealed", "_columns_in")
         for name in [name for name in vars(self) if name.endswith("_") or name in private]:
             delattr(self, name)
 
@@ -154,12 +162,25 @@ class EffectEstimator(Reporting, BaseEstimator):
         return self._result
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_skmrt_version": VERSION}
+        return {**seal_learners(super().__getstate__()), "_skmrt_version": VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A parameter that is newer than the pickle takes its default from the class.
         check_version(state.pop("_skmrt_version", None))
         super().__setstate__(state)
+        if self._sealed is None:
+            return
+        try:
+            self.__dict__.update(self._sealed.open())
+        except Exception as error:  # a learner's own code may raise anything
+            warn(
+                f"The fitted learners of this {type(self).__name__} did not open ({error!r}). Its "
+                "results and predictions are whole, but it has no score and no attribute that "
+                f"ends in _model_. {_REOPEN}",
+                VersionWarning,
+            )
+        else:
+            del self._sealed
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -21,7 +21,6 @@ from skmrt.fitting.scoring import Scorer
 from skmrt.fitting.specification import specify
 from skmrt.inference.degrees import residual_df
 from skmrt.inference.intervals import DIFFERENCE
-from skmrt.inputs.table import Table
 from skmrt.inputs.user_data import UserData
 from skmrt.nuisance.distal import DistalModels, Mean
 from skmrt.nuisance.outcome import by_arm_received
@@ -103,9 +102,6 @@ class Distal(EffectEstimator):
         mean = partial(by_arm_received, [own.recipe for own in solution.by_arm])
         scorer = replace(Scorer.of(analysis, mean, None), given_mediator=q.recipe if q else None)
         return {"_result": result, "_scorer": scorer, **_learners(analysis, solution)}
-
-    def _score(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:
-        return self._scorer(table, y, arguments)
 
 
 def _learners(analysis: Analysis, solution: DistalSolution) -> dict[str, Any]:

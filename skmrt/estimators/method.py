@@ -31,7 +31,6 @@ from skmrt.inference.degrees import residual_df
 from skmrt.inference.intervals import DIFFERENCE, LOG_RELATIVE_RISK
 from skmrt.inference.testing import chi_square_test
 from skmrt.inputs.distal import is_constant_within_participants
-from skmrt.inputs.table import Table
 from skmrt.inputs.user_data import UserData
 
 Formula: TypeAlias = str | Sequence[str]
@@ -123,9 +122,6 @@ class Method(EffectEstimator):
             )
         self._check(analysis, solution)
         return record(analysis, solution, describe(analysis, *self._describe(), solution.shared))
-
-    def _score(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:
-        return self._scorer(table, y, arguments)
 
 
 @estimator

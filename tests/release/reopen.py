@@ -12,6 +12,7 @@ from tests.release import program
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", InconsistentVersionWarning)
+    warnings.filterwarnings("ignore", "The fitted learners of this")
     found = pd.read_pickle(sys.argv[1])
     for name, (_, data) in program.analyses().items():
         model, then = pickle.loads(found["pickles"][name]), found["figures"][name]

@@ -1,0 +1,64 @@
+"""A stored fit gives its results even where its fitted learners cannot be read."""
+
+import copy
+import pickle
+
+import cloudpickle
+import pytest
+from numpy.testing import assert_array_equal
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+from sklearn.tree import DecisionTreeRegressor
+
+from skmrt import DCEE, PWCLS, WCLS, MetaEstimator
+from skmrt.datasets import make_distal_mrt, make_mrt
+from skmrt.exceptions import VersionWarning
+
+TREE = DecisionTreeRegressor(max_depth=2, random_state=0)
+PROXIMAL = make_mrt(20, 20, random_state=0).arguments
+CASES = {
+    "an outcome model": (PWCLS("x1", "x1 + x2", outcome_model=TREE), PROXIMAL),
+    "a variance model": (PWCLS("x1", "x1 + x2", variance_model=TREE), PROXIMAL),
+    "a member": (
+        MetaEstimator([("a", WCLS("x1")), ("b", PWCLS("x1", "x1 + x2", outcome_model=TREE))]),
+        PROXIMAL,
+    ),
+    "distal": (DCEE(controls="x", outcome_model=TREE), make_distal_mrt(random_state=0).arguments),
+}
+
+pytestmark = pytest.mark.filterwarnings("ignore::skmrt.exceptions.SkmrtWarning")
+
+
+def under_another_scikit_learn(stored, monkeypatch):
+    def tree_with_a_new_argument(n_features, n_classes, n_outputs, one_more, and_another):
+        raise AssertionError
+
+    with monkeypatch.context() as patch:
+        patch.setattr("sklearn.tree._tree.Tree", tree_with_a_new_argument)
+        with pytest.warns(VersionWarning, match="learners of this .* did not open"):
+            return pickle.loads(stored)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_results_open_without_the_learners_and_nothing_is_lost(name, monkeypatch):
+    model, data = copy.deepcopy(CASES[name])
+    score = model.fit(**data).score(**data)
+    opened = under_another_scikit_learn(pickle.dumps(model), monkeypatch)
+
+    assert str(opened.summary()) == str(model.summary())
+    assert_array_equal(opened.predict(data["X"]), model.predict(data["X"]))
+    with pytest.raises(ValueError, match=r"score needs the fitted learners.*fit again"):
+        opened.score(**data)
+    assert pickle.loads(pickle.dumps(opened)).score(**data) == score
+    assert opened.fit(**data).score(**data) == score
+
+
+@pytest.mark.parametrize(
+    "copied", [copy.deepcopy, lambda model: pickle.loads(cloudpickle.dumps(model))]
+)
+def test_a_learner_that_holds_a_lambda_is_still_copied(copied):
+    learner = make_pipeline(FunctionTransformer(lambda X: X**2), TREE)
+    model = WCLS("x1", outcome_model=learner).fit(**PROXIMAL)
+    twin = copied(model)
+    assert vars(twin).keys() == vars(model).keys()
+    assert twin.score(**PROXIMAL) == model.score(**PROXIMAL)
