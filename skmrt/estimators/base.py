@@ -29,9 +29,7 @@ class EffectEstimator(Reporting, BaseEstimator):
     __metadata_request__score: ClassVar = _METADATA
 
     _scorer: Scorer
-    _sealed: Sealed | None = (
-        None  # stored learners that did not open, kept for storing again
-    )
+    _sealed: Sealed | None = None  # stored learners that did not open, kept for storing again
 
     def _fitted_state(self, data: UserData) -> dict[str, Any]:
         """Return every attribute of the fitted estimator, `_result` among them."""

@@ -13,7 +13,10 @@ from skmrt._storage import stored
 
 
 class _Sealer(pickle.Pickler):
-    """Leave other packages' classes and functions to the outer pickler, which may know more."""
+    """Leave our names, and code that cannot be imported, to the outer pickler.
+
+    That may be cloudpickle, which stores such code itself.
+    """
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file, protocol=5)
@@ -22,9 +25,11 @@ class _Sealer(pickle.Pickler):
     def persistent_id(self, value: Any) -> int | None:
         if not isinstance(value, type | FunctionType):
             return None
-        if str(value.__module__).partition(".")[0] == "sklearn":
-            return None
-        return self.outside.setdefault(value, len(self.outside))
+        is_ours = str(value.__module__).partition(".")[0] == "skmrt"
+        is_users_own = value.__module__ == "__main__" or "<" in value.__qualname__
+        if is_ours or is_users_own:
+            return self.outside.setdefault(value, len(self.outside))
+        return None
 
 
 class _Opener(pickle.Unpickler):

@@ -2,12 +2,13 @@
 
 import copy
 import pickle
+import sys
 
 import cloudpickle
 import pytest
 from numpy.testing import assert_array_equal
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer
+from sklearn.preprocessing import FunctionTransformer, SplineTransformer
 from sklearn.tree import DecisionTreeRegressor
 
 from skmrt import DCEE, PWCLS, WCLS, MetaEstimator
@@ -51,6 +52,15 @@ def test_results_open_without_the_learners_and_nothing_is_lost(name, monkeypatch
         opened.score(**data)
     assert pickle.loads(pickle.dumps(opened)).score(**data) == score
     assert opened.fit(**data).score(**data) == score
+
+
+def test_results_open_where_a_package_beneath_the_learner_has_moved(monkeypatch):
+    learner = make_pipeline(SplineTransformer(), TREE)
+    model = WCLS("x1", outcome_model=learner).fit(**PROXIMAL)
+    stored, spline = pickle.dumps(model), model.outcome_model_[1][0][0].bsplines_[0]
+    monkeypatch.setitem(sys.modules, type(spline).__module__, None)
+    with pytest.warns(VersionWarning, match="ModuleNotFoundError"):
+        assert_array_equal(pickle.loads(stored).stderr_, model.stderr_)
 
 
 @pytest.mark.parametrize(
