@@ -8,10 +8,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skmrt._messages import logged_warnings, warn
+from skmrt._messages import logged_warnings
 from skmrt._storage import VERSION, check_version
-from skmrt.estimators.sealed import Sealed, seal_learners
-from skmrt.exceptions import VersionWarning
+from skmrt.estimators.sealed import REOPEN, Sealed, open_learners, seal_learners
 from skmrt.fitting.scoring import Scorer
 from skmrt.inputs.table import Table
 from skmrt.inputs.user_data import UserData
@@ -19,7 +18,6 @@ from skmrt.results.reporting import Reporting
 from skmrt.results.result import Result
 
 _METADATA = dict.fromkeys(("A", "study", "groups", "p_h", "availability", "sample_weight"), True)
-_REOPEN = "Open the pickle under the scikit-learn that stored it, or fit again."
 
 
 class EffectEstimator(Reporting, BaseEstimator):
@@ -37,7 +35,7 @@ class EffectEstimator(Reporting, BaseEstimator):
 
     def _score(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:
         if self._sealed is not None:
-            raise ValueError(f"score needs the fitted learners, which did not open. {_REOPEN}")
+            raise ValueError(f"score needs the fitted learners, which did not open. {REOPEN}")
         return self._scorer(table, y, arguments)
 
     def fit(
@@ -165,20 +163,7 @@ class EffectEstimator(Reporting, BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         # A parameter that is newer than the pickle takes its default from the class.
         check_version(state.pop("_skmrt_version", None))
-        super().__setstate__(state)
-        if self._sealed is None:
-            return
-        try:
-            self.__dict__.update(self._sealed.open())
-        except Exception as error:  # a learner's own code may raise anything
-            warn(
-                f"The fitted learners of this {type(self).__name__} did not open ({error!r}). Its "
-                "results and predictions are whole, but it has no score and no attribute that "
-                f"ends in _model_. {_REOPEN}",
-                VersionWarning,
-            )
-        else:
-            del self._sealed
+        super().__setstate__(open_learners(state, type(self).__name__))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

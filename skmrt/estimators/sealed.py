@@ -9,7 +9,11 @@ from dataclasses import dataclass
 from types import FunctionType
 from typing import Any, Self
 
+from skmrt._messages import warn
 from skmrt._storage import stored
+from skmrt.exceptions import VersionWarning
+
+REOPEN = "Open the pickle under the scikit-learn that stored it, or fit again."
 
 
 class _Sealer(pickle.Pickler):
@@ -72,3 +76,20 @@ def seal_learners(state: dict[str, Any]) -> dict[str, Any]:
     except (pickle.PicklingError, TypeError):  # cloudpickle or deepcopy may still manage
         return state
     return {name: state[name] for name in state if name not in inside} | {"_sealed": sealed}
+
+
+def open_learners(state: dict[str, Any], estimator: str) -> dict[str, Any]:
+    """Undo `seal_learners`, or warn and leave the learners sealed."""
+    if "_sealed" not in state:
+        return state
+    try:
+        inside = state["_sealed"].open()
+    except Exception as error:  # a learner's own code may raise anything
+        warn(
+            f"The fitted learners of this {estimator} did not open ({error!r}). Its results and "
+            "predictions are whole, but it has no score and no attribute that ends in _model_. "
+            f"{REOPEN}",
+            VersionWarning,
+        )
+        return state
+    return {name: state[name] for name in state if name != "_sealed"} | inside

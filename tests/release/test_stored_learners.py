@@ -7,6 +7,7 @@ import sys
 import cloudpickle
 import pytest
 from numpy.testing import assert_array_equal
+from pandas.testing import assert_series_equal
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, SplineTransformer
 from sklearn.tree import DecisionTreeRegressor
@@ -72,3 +73,8 @@ def test_a_learner_that_holds_a_lambda_is_still_copied(copied):
     twin = copied(model)
     assert vars(twin).keys() == vars(model).keys()
     assert twin.score(**PROXIMAL) == model.score(**PROXIMAL)
+
+
+def test_a_sealed_table_comes_back_with_its_types():
+    model = PWCLS("x1", "x1 + x2", variance_model="auto").fit(**PROXIMAL)
+    assert_series_equal(pickle.loads(pickle.dumps(model)).variance_model_, model.variance_model_)
