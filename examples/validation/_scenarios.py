@@ -13,6 +13,7 @@ from scipy.special import expit, logit
 
 Data = dict[str, Any]
 COMMON = {"controls": "x + w", "internal": 0}
+ROLES = {"y": "y", "A": "a", "study": "study", "groups": "id", "p_h": "p"}
 
 
 def study(
@@ -42,8 +43,7 @@ def trial(seed: Any, coef: Any, *studies: dict[str, Any]) -> Data:
     """Draw some studies, whose true β_r is `coef`."""
     rng = np.random.default_rng(seed)
     frames = [study(rng, **options).assign(study=j) for j, options in enumerate(studies)]
-    roles = {"y": "y", "A": "a", "study": "study", "groups": "id", "p_h": "p"}
-    return {"X": pd.concat(frames, ignore_index=True), **roles, "coef": coef}
+    return {"X": pd.concat(frames, ignore_index=True), **ROLES, "coef": coef}
 
 
 def arguments(data: Data) -> Data:
@@ -282,3 +282,52 @@ def recorded(seed: Any, n: int, p: float | None, per_day: int = 5) -> pd.DataFra
     return pd.DataFrame(
         dict(zip(["id", "day", "w", "burden", "free", "p", "a", "y"], columns, strict=True))
     )
+
+
+def rare_level(seed: Any, sizes: tuple[int, ...] = (27, 3)) -> Data:
+    """Give `group`, a trait of the person, levels of these sizes. R = group; no effect at all."""
+    one = {"n": sum(sizes), "days": 30, "spread": 0.1, "effect": lambda d: 0}
+    data = trial(seed, [0.0] * len(sizes), one)
+    data["X"]["group"] = np.repeat(list("abcdefgh"[: len(sizes)]), sizes)[data["X"].id]
+    return data
+
+
+def heavy_users(seed: Any, shift: float = 0.0) -> Data:
+    """Let a few people supply most rows and respond more. R = S = 1; the truth is over rows."""
+    rng, frames = np.random.default_rng(seed), []
+    for j, n in enumerate((25, 60)):
+        z, level = rng.normal(size=n), 0.2 + j * shift
+        d = study(rng, n, lambda d, z=z, level=level: level + 0.2 * z[d.id], days=601, spread=0.1)
+        frames.append(d[d.day <= np.ceil(15 * np.exp(1.3 * z))[d.id]].assign(study=j))
+    return {"X": pd.concat(frames, ignore_index=True), **ROLES, "coef": [0.439]}
+
+
+def long_and_varied(seed: Any, slope: float = 0.0) -> Data:
+    """Vary the effect between people in long trials; the external one is off by slope·x."""
+
+    def line(extra: float) -> dict[str, Any]:
+        return {"days": 200, "spread": 0.5, "effect": lambda d: 0.1 + (0.05 + extra) * d.x}
+
+    return trial(seed, [0.1, 0.05], {"n": 30, **line(0)}, {"n": 40, **line(slope)})
+
+
+def awkward(seed: int) -> pd.DataFrame:
+    """Draw two trials with the quirks of real ones. Pass `ROLES` and ``availability="free"``.
+
+    y is far from zero, people have unequal numbers of rows, p follows `home`, one person alone has
+    race "c", and the place "gym" is never treated. `event` is binary and `final` is distal.
+    """
+    rng = np.random.default_rng([seed, 1])
+    inside = {"n": 24, "effect": usual, "level": 130}
+    d = trial(seed, None, inside, inside | {"n": 30, "level": 131, "home": 0.3})["X"]
+    d = d[d.day < rng.integers(8, 26, 30)[d.id]].reset_index(drop=True)
+    d["free"], d["p"] = 1 * (rng.random(len(d)) < 0.8), np.where(d.home, 0.7, 0.3)
+    a = d.free * (rng.random(len(d)) < d.p)
+    d["y"], d["a"] = d.y + (a - d.a) * usual(d) + d.home, a
+    d["race"] = np.where((d.id == 7) & (d.study == 0), "c", np.where(d.id % 2, "a", "b"))
+    at_gym = (d.a == 0) & (rng.random(len(d)) < 0.02)
+    d["place"] = np.where(at_gym, "gym", np.where(d.home, "home", "out"))
+    d["event"] = 1 * (rng.random(len(d)) < 0.3 * np.exp(0.2 * d.a + 0.2 * d.home))
+    d["m"] = 0.5 * d.a + rng.normal(size=len(d))
+    gain = (0.2 * d.a + 0.3 * d.m).groupby([d.study, d.id]).transform("sum")
+    return d.assign(final=130 + gain + d.age)

@@ -4,7 +4,7 @@ The three ways to borrow are all parts of it: each study's rows have the weight 
 weight 1/(σ² v), and each summary adds λ_j H_j (β_j − β_s).
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -18,12 +18,11 @@ from skmrt.borrowing.summaries import Matched, match_summary
 from skmrt.borrowing.tradeoff import Contribution
 from skmrt.equations.clusters import Rows
 from skmrt.equations.dual import Value
-from skmrt.fitting.analysis import Analysis, Level
+from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.blocks import Effect, Regression, Weighting, minus
+from skmrt.fitting.scales import equations_of
 from skmrt.nuisance.columns import Recipe
 
-Regress = Callable[[Analysis, Level, Sequence[int], Weighting], Regression]
-Project = Callable[[Analysis, Regression], Effect]
 _NULL = 1e-11  # relative size of an eigenvalue that counts as zero
 
 
@@ -50,16 +49,20 @@ class SharedFit:
 
 
 class SharedEquation:
-    """The equation for the effect given S, on the scale that `regress` and `project` set."""
+    """The equation for the effect given S, on the analysis's scale."""
 
-    def __init__(self, analysis: Analysis, regress: Regress, project: Project) -> None:
-        self.analysis, self.regress, self.project = analysis, regress, project
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis = analysis
         self.sources = sources_of(analysis)
         self.summaries: list[Matched] = []
         internal = cache(lambda: self.alone(0).tau)  # a table is read with its help
         self.summaries = [
             match_summary(analysis, e, internal) for e in analysis.spec.external_effects
         ]
+
+    def project(self, tau: Regression) -> Effect:
+        """Project an effect given S onto the moderators, in the internal study."""
+        return equations_of(self.analysis).project(self.analysis, tau)
 
     def in_full(self) -> SharedFit:
         """Give every source the weight 1, but for those whose bound is infinite."""
@@ -96,7 +99,7 @@ class SharedEquation:
 
         is_even = rows is None and (weights[studies] == 1).all()
         weighting = Weighting(None if is_even else weight, penalty, pull)
-        tau = self.regress(analysis, analysis.s_level, studies, weighting)
+        tau = equations_of(analysis).regress(analysis, analysis.s_level, studies, weighting)
         return SharedFit(self, tau, weights, rows, terms, unknown, tau)
 
 

@@ -48,9 +48,7 @@ def _refit_wider(fit: SharedFit, sums: Linearised, refit: Refit) -> Estimate:
     equation, analysis = fit.equation, fit.equation.analysis
     columns = np.concatenate(sums.wider.columns(slice(None)))
     names = [":".join(sums.wider.terms[term]) for term in sums.wider.term_of]
-    wider = SharedEquation(
-        analysis.with_columns(columns, names), equation.regress, equation.project
-    )
+    wider = SharedEquation(analysis.with_columns(columns, names))
     weights = fit.weights[: equation.sources.n_studies]
     wide = wider.solve(weights, fit.rows)
     if fit.rows is not None and not analysis.spec.is_bounded:
@@ -76,7 +74,7 @@ def warn_of_misfit(
         )
     if not len(sums.wider.term_of):
         return
-    projection = projection or fit.equation.project(analysis, fit.tau)
+    projection = projection or fit.equation.project(fit.tau)
     gradient = projection.gradient(fit.tau, sums.wider.beside_f_s)
     moves = _moves(sums, gradient, np.ones(len(sums.added), dtype=bool))
     first_order, error = moves.sum(axis=0), moves.std(axis=0) * np.sqrt(len(moves))

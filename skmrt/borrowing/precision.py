@@ -10,9 +10,8 @@ from skmrt.equations.combine import Estimate, distinct_directions
 from skmrt.equations.dual import total
 from skmrt.exceptions import EstimationError, PrecisionWarning, WeightingWarning
 from skmrt.fitting.analysis import Analysis
-from skmrt.fitting.blocks import UNWEIGHTED, Regression, least_squares
-from skmrt.fitting.risk_blocks import log_linear
-from skmrt.inference.intervals import DIFFERENCE
+from skmrt.fitting.blocks import UNWEIGHTED, Regression
+from skmrt.fitting.scales import equations_of
 from skmrt.inference.testing import TestResult, chi_square_test, wald_test
 from skmrt.results.target import names_by_arm
 
@@ -60,7 +59,7 @@ def _may_have_lost(analysis: Analysis, phi: Array) -> bool:
     error = y - inverse @ (x @ y) @ x
     if np.abs(error).max() < 1e-9 * np.abs(y).max():  # both standard errors are rounding
         return False
-    if analysis.spec.scale != DIFFERENCE:
+    if analysis.spec.scale.follows_baseline:
         error /= y.mean() or 1
     to_raw = np.kron(np.eye(len(received) - 1), analysis.f_r.design.to_raw)
     lengths = trial.lengths[trial.participant_study == 0]
@@ -99,7 +98,7 @@ def _likely_cause(analysis: Analysis, pooled: Regression, own: Regression, can_w
     cause += bound
     if is_noisier and can_weight:
         return f"{cause} Set variance_model='auto'."
-    if is_noisier and analysis.spec.scale == DIFFERENCE and analysis.spec.variance_model is None:
+    if is_noisier and analysis.spec.scale.has_units and analysis.spec.variance_model is None:
         return f"{cause} Use PWCLS with variance_model='auto'."
     return f"{cause} Leave out the study that is at fault, or do not borrow."
 
@@ -114,7 +113,7 @@ def warn_if_less_precise(
         return
     try:  # with no learner, which the other studies have trained
         with silenced():
-            regress = least_squares if spec.scale == DIFFERENCE else log_linear
+            regress = equations_of(analysis).regress_without_learners
             own = regress(analysis, analysis.r_level, analysis.internal, UNWEIGHTED)
             alone = own.estimate.phi(spec.cov_type)
     except EstimationError:

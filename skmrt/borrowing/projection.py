@@ -22,7 +22,7 @@ class Projection:
 def project_fit(fit: SharedFit, tradeoff: Tradeoff | None = None) -> Projection:
     """Project. A `tradeoff` from an earlier fit saves working it out, where it still holds."""
     analysis = fit.equation.analysis
-    effect = fit.equation.project(analysis, fit.tau)
+    effect = fit.equation.project(fit.tau)
     if not (analysis.spec.is_bounded or fit.summaries):
         return Projection(effect, effect.estimate, None)
     tradeoff = tradeoff or tradeoff_at(fit, effect)

@@ -47,7 +47,7 @@ class Matched:
 
 
 def _check_kind(analysis: Analysis, effect: ExternalEffect, arms: list[str]) -> None:
-    who, scale = f"The summary {effect.name!r}", analysis.spec.scale
+    who, scale = f"The summary {effect.name!r}", analysis.spec.scale.name
     if effect.scale != scale:
         raise ValueError(
             f"{who} is on the scale {effect.scale!r}, but this estimator's is {scale!r}. Use "

@@ -16,7 +16,6 @@ from skmrt.external.matching import Match
 from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.blocks import Regression, times_variance, weigh_and_centre
 from skmrt.fitting.information import moments
-from skmrt.inference.intervals import DIFFERENCE
 
 _LEVEL = 0.01  # for all pairs of coefficients together
 _DISPROPORTION = 1.2  # of standard errors
@@ -69,7 +68,7 @@ def scaled_like_internal(
     def mean(function: Callable[[Rows], Array]) -> float:
         return trial.mean(analysis.clusters.collect(function, [0]), trial.spans[0])
 
-    risk = 1.0 if effect.scale == DIFFERENCE else mean(untreated)
+    risk = mean(untreated) if analysis.spec.scale.follows_baseline else 1.0
     mean_u = np.array([risk * mean(partial(variances, k=k)) for k in range(n_arms)])
     row_variances = [mean(partial(squared_scores, k=k)) for k in range(n_arms)] / mean_u
     totals = effect.n_rows * mean_u

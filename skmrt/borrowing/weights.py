@@ -26,7 +26,7 @@ def contribution_of(fit: SharedFit, source: int) -> Contribution:
 def tradeoff_at(fit: SharedFit, projection: Effect | None = None) -> Tradeoff:
     """Work out how β_r's variance and bias depend on λ, near a fit."""
     equation = fit.equation
-    projection = projection or equation.project(equation.analysis, fit.tau)
+    projection = projection or equation.project(fit.tau)
     terms = [contribution_of(fit, source) for source in range(len(fit.weights))]
     return Tradeoff(terms, equation.sources.bounds, projection.gradient(fit.tau))
 

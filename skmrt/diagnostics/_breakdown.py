@@ -15,12 +15,9 @@ from tqdm import tqdm
 from skmrt._messages import logged_warnings, muting
 from skmrt._typing import Array
 from skmrt.diagnostics._members import methods_of
-from skmrt.estimators.emee import EMEE
 from skmrt.estimators.meta import MetaEstimator
 from skmrt.estimators.method import Method, Projected
-from skmrt.estimators.wcls import WCLS
 from skmrt.exceptions import DiscrepancyWarning
-from skmrt.inference.intervals import LOG_RELATIVE_RISK
 from skmrt.inference.printout import Printable, Printout
 from skmrt.inputs.options import check_alpha, read_bound
 from skmrt.inputs.user_data import UserData
@@ -82,9 +79,9 @@ def _default_bounds(refit: Refit, start: float) -> Array:
     return np.arange(_N_BOUNDS) * float(f"{reach / (_N_BOUNDS - 1):.1g}")
 
 
-def _own_trial(method: Method) -> Method:
+def _own_trial(method: Projected) -> Method:
     """Return the estimator that borrows nothing, with the method's other parameters."""
-    own = EMEE() if method._scale == LOG_RELATIVE_RISK else WCLS()
+    own = method._without_borrowing()
     given = clone(method).get_params(deep=False)
     return own.set_params(**{name: given[name] for name in own.get_params() if name in given})
 
@@ -189,4 +186,4 @@ def breakdown(
         table = pd.concat(
             {bound: refit(bound) for bound in bounds or grid.tolist()}, names=["bound"]
         )
-        return Breakdown(table, values.rename_axis("term"), own, alpha, method._scale)
+        return Breakdown(table, values.rename_axis("term"), own, alpha, method._scale.name)

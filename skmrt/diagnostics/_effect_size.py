@@ -17,7 +17,7 @@ from skmrt.fitting.analysis import Analysis
 from skmrt.formulas.domain import labelled
 from skmrt.inference.curve import LinearShape
 from skmrt.inference.frame import WideFrame
-from skmrt.inference.intervals import DIFFERENCE, Inference
+from skmrt.inference.intervals import Inference
 from skmrt.inputs.user_data import UserData
 
 
@@ -99,7 +99,7 @@ def effect_size(
     method = methods_of(estimator)[0]
     if isinstance(estimator, MetaEstimator):
         raise TypeError("estimator is a MetaEstimator, whose members may differ in rows. Pass one.")
-    if method._scale != DIFFERENCE:
+    if not method._scale.has_units:
         raise TypeError(
             f"estimator is a {type(method).__name__}, whose relative risk has no unit already. "
             "For a difference in standard deviations, pass WCLS."
@@ -121,12 +121,12 @@ def effect_size(
     bias = (
         None if beta.bias is None else [np.pad(root, [(0, 0), (0, len(f))]) for root in beta.bias]
     )
-    joint = Inference((), both.coef, covariance_root(both.phi(cov_type)), beta.df, DIFFERENCE, bias)
+    joint = Inference((), both.coef, covariance_root(both.phi(cov_type)), beta.df, beta.scale, bias)
     sd, frames = np.sqrt(unit * np.exp(gamma.coef @ f)), []
     for arm in range(len(result.curve.arms)):
         effect, by_beta = result.curve.shape(f, arm)
         gradient = np.hstack([by_beta, -effect[:, None] / 2 * f.T]) / sd[:, None]
-        table = joint.tabulate(effect / sd, gradient, index, DIFFERENCE, alpha)
+        table = joint.tabulate(effect / sd, gradient, index, beta.scale, alpha)
         frames.append(table.assign(outcome_sd=sd))
     sizes = WideFrame(result.curve.stack(frames))
     sizes.attrs["alpha"] = alpha

@@ -17,7 +17,6 @@ from skmrt._typing import Array
 from skmrt.diagnostics._members import methods_of
 from skmrt.external.effect import read_effects
 from skmrt.fitting.specification import specify
-from skmrt.inference.intervals import LOG_RELATIVE_RISK
 from skmrt.inference.printout import Printable, Printout
 from skmrt.inputs.options import check_alpha
 from skmrt.inputs.user_data import UserData
@@ -169,14 +168,14 @@ def sensitivity(
     treated = (trial.study > 0) & (trial.arm > 0)
     known, read = np.where(trial.seen, trial.y, np.nan), np.zeros(data.table.n_rows)
     read[rows] = read_outcome(data.y, rows)
-    is_ratio = methods[0]._scale == LOG_RELATIVE_RISK
+    scale = methods[0]._scale
 
     @cache
     def refit(shift: float) -> pd.DataFrame:
         model = base
         if shift:
             outcome, by = read.copy(), shift * treated
-            outcome[trial.positions] = known * np.exp(-by) if is_ratio else known - by
+            outcome[trial.positions] = scale.without_effect(known, by)
             model = clone(estimator)
             for method in methods_of(model):
                 if effects := read_effects(getattr(method, "external_effects", None)):
@@ -188,8 +187,9 @@ def sensitivity(
         return table.assign(conclusion=np.select(signs, ["positive", "negative"], "inconclusive"))
 
     if grid is None:
-        spread = 1.0 if is_ratio else float(trial.outcomes.std())
-        grid = _default_shifts(refit, 0.1 * spread, _WIDEST_LOG_SHIFT if is_ratio else 10 * spread)
+        spread = float(trial.outcomes.std()) if scale.has_units else 1.0
+        widest = 10 * spread if scale.has_units else _WIDEST_LOG_SHIFT
+        grid = _default_shifts(refit, 0.1 * spread, widest)
     sides = (grid[grid <= 0][::-1], grid[grid >= 0])
     tipping = pd.DataFrame(
         [
@@ -200,4 +200,4 @@ def sensitivity(
         columns=["conclusion", "shift_below", "becomes_below", "shift_above", "becomes_above"],
     )
     table = pd.concat({shift: refit(shift) for shift in grid.tolist()}, names=["shift"])
-    return Sensitivity(table, tipping, alpha, methods[0]._scale)
+    return Sensitivity(table, tipping, alpha, scale.name)

@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import linalg
 
 from skmrt._typing import Array
+from skmrt.borrowing.equation import SharedEquation
 from skmrt.borrowing.tradeoff import root_of
 from skmrt.diagnostics._members import methods_of
 from skmrt.equations.combine import Estimate, covariance_root
 from skmrt.equations.stack import Influence
-from skmrt.estimators.method import Method
 from skmrt.estimators.record import target_of
 from skmrt.exceptions import EstimationError
 from skmrt.external.effect import read_effects
@@ -75,12 +75,12 @@ def _comparable(rows: Array, unknown: Array) -> tuple[Array, Array]:
     return combinations, kept
 
 
-def _differences(analysis: Analysis, method: Method) -> dict[Any, tuple[list[Any], Estimate]]:
+def _differences(analysis: Analysis) -> dict[Any, tuple[list[Any], Estimate]]:
     """Return each source's β_s minus the internal one, with each entry's name and term.
 
     Where a column does not vary within a study, only what both studies determine is compared.
     """
-    trial, design, equation = analysis.trial, analysis.f_s.design, method._equation(analysis)
+    trial, design, equation = analysis.trial, analysis.f_s.design, SharedEquation(analysis)
     names = names_by_arm(trial.arms.labels, design.kept_names)
     terms = itertools.cycle(itertools.compress(analysis.f_s.encoder.term_of, design.kept))
     labels = list(zip(names, terms, strict=False))
@@ -177,7 +177,7 @@ def shared_effects_test(
         analysis = Analysis(replace(spec, external_effects=tuple(dict.fromkeys(effects))), data)
         if not effects:
             analysis.require_external("shared_effects_test")
-        target, parts = target_of(analysis), _differences(analysis, method)
+        target, parts = target_of(analysis), _differences(analysis)
     labels = [(study, *label) for study, (own, _) in parts.items() for label in own]
     joined = Estimate.join([difference for _, difference in parts.values()])
     delta, phi = joined.coef, joined.phi(target.cov_type)

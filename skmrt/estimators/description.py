@@ -10,7 +10,6 @@ from skmrt.borrowing.equation import SharedFit
 from skmrt.borrowing.tilting import has_cross_fitted_tilt
 from skmrt.fitting.analysis import Analysis
 from skmrt.formulas.terms import Terms
-from skmrt.inference.intervals import DIFFERENCE
 from skmrt.inputs.centring import ProbabilityColumns
 from skmrt.nuisance.density_ratio import effective_size
 from skmrt.nuisance.learners import is_frozen, weight_argument
@@ -95,7 +94,7 @@ def _describe_borrowing(
         controls = shared.tau.controls
         if controls and controls.layout.shared is None and not spec.controls_by_study:
             facts["Controls"] += ", by study"
-        form = "linear" if spec.scale == DIFFERENCE else "log-linear"
+        form = spec.scale.form
         notes[0] = (
             f"Assumes that the internal effect given the shared moderators is {form} in their "
             f"terms, and that each external study's effect ({spec.scale}) differs from it by at "

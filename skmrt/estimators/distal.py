@@ -20,7 +20,7 @@ from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.scoring import Scorer
 from skmrt.fitting.specification import specify
 from skmrt.inference.degrees import residual_df
-from skmrt.inference.intervals import DIFFERENCE
+from skmrt.inference.scales import DIFFERENCE
 from skmrt.inputs.user_data import UserData
 from skmrt.nuisance.distal import DistalModels, Mean
 from skmrt.nuisance.outcome import by_arm_received

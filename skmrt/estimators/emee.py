@@ -1,10 +1,11 @@
 """The estimator of the marginal excursion effect, for binary and count outcomes."""
 
-from skmrt.estimators.method import RiskMethod, Unshared, estimator
+from skmrt.estimators.method import Unshared, estimator
+from skmrt.inference.scales import LOG_RELATIVE_RISK
 
 
 @estimator
-class EMEE(Unshared, RiskMethod):
+class EMEE(Unshared):
     """The log relative risk of a binary or count outcome (Qian et al. 2021), in the internal study.
 
     Solves ``W (Y exp(−A f_r'β_r) − exp(g'α)) [g, (A − p_r) f_r]``. For counts over unequal
@@ -32,4 +33,5 @@ class EMEE(Unshared, RiskMethod):
     array([0.3, 0.1])
     """
 
+    _scale = LOG_RELATIVE_RISK
     _title = "EMEE: estimator of the marginal excursion effect"

@@ -21,14 +21,13 @@ from skmrt.estimators.record import record
 from skmrt.estimators.solution import Solution
 from skmrt.exceptions import EstimationError, OutcomeWarning
 from skmrt.external.effect import ExternalEffect
-from skmrt.fitting.analysis import Analysis, Level
-from skmrt.fitting.blocks import UNWEIGHTED, Effect, Regression, Weighting, project, wcls
-from skmrt.fitting.events import check_risk_outcome
+from skmrt.fitting.analysis import Analysis
+from skmrt.fitting.blocks import UNWEIGHTED
 from skmrt.fitting.information import information_of
-from skmrt.fitting.risk_blocks import emee, project_risk
+from skmrt.fitting.scales import equations_of
 from skmrt.fitting.specification import specify
 from skmrt.inference.degrees import residual_df
-from skmrt.inference.intervals import DIFFERENCE, LOG_RELATIVE_RISK
+from skmrt.inference.scales import DIFFERENCE, Scale
 from skmrt.inference.testing import chi_square_test
 from skmrt.inputs.distal import is_constant_within_participants
 from skmrt.inputs.user_data import UserData
@@ -66,32 +65,14 @@ class Method(EffectEstimator):
 
     _title: ClassVar[str]
     _assumes: ClassVar[str]
-    _scale: ClassVar[str] = DIFFERENCE
+    _scale: ClassVar[Scale] = DIFFERENCE
 
     def _solve(self, analysis: Analysis) -> Solution:
         raise NotImplementedError
 
-    def _regress(
-        self,
-        analysis: Analysis,
-        level: Level,
-        studies: Sequence[int],
-        weighting: Weighting = UNWEIGHTED,
-    ) -> Regression:
-        """Fit an effect on the method's scale; the diagnostics build on this."""
-        return wcls(analysis, level, studies, weighting)
-
-    def _project(self, analysis: Analysis, tau: Regression) -> Effect:
-        """Project an effect given S onto the moderators, in the internal study."""
-        return project(analysis, tau)
-
-    def _equation(self, analysis: Analysis) -> SharedEquation:
-        """Return the S-level equation on the method's scale."""
-        return SharedEquation(analysis, self._regress, self._project)
-
     def _shared_effect(self, analysis: Analysis) -> SharedFit:
         """Fit τ = f_s'β_s on every source."""
-        return weigh_rows(self._equation(analysis).in_full())
+        return weigh_rows(SharedEquation(analysis).in_full())
 
     def _check(self, analysis: Analysis, solution: Solution) -> None:
         """Warn of whatever is amiss with a solution."""
@@ -103,7 +84,9 @@ class Method(EffectEstimator):
         spec = specify(self._parameters(), data, self._scale)
         if all_studies:
             spec = replace(spec, selection=replace(spec.selection, external=True))
-        return Analysis(spec, data)
+        analysis = Analysis(spec, data)
+        equations_of(analysis).check_outcome(analysis)
+        return analysis
 
     def _describe(self) -> tuple[str, str, dict[str, str]]:
         """Return the summary's title, the assumptions, and any facts of the method's own."""
@@ -125,29 +108,6 @@ class Method(EffectEstimator):
 
 
 @estimator
-class RiskMethod(Method):
-    """A method on the log relative-risk scale."""
-
-    _scale = LOG_RELATIVE_RISK
-
-    def _analyse(self, data: UserData, all_studies: bool = False) -> Analysis:
-        check_risk_outcome(analysis := super()._analyse(data, all_studies))
-        return analysis
-
-    def _regress(
-        self,
-        analysis: Analysis,
-        level: Level,
-        studies: Sequence[int],
-        weighting: Weighting = UNWEIGHTED,
-    ) -> Regression:
-        return emee(analysis, level, studies, weighting)
-
-    def _project(self, analysis: Analysis, tau: Regression) -> Effect:
-        return project_risk(analysis, tau)
-
-
-@estimator
 class Unshared(Method):
     """A method that fits the effect given R directly, to one study or naively to all."""
 
@@ -157,7 +117,9 @@ class Unshared(Method):
     _assumes = "that the randomization probabilities are right. The controls need not be."
 
     def _solve(self, analysis: Analysis) -> Solution:
-        fit = self._regress(analysis, analysis.r_level, analysis.all_studies)
+        fit = equations_of(analysis).regress(
+            analysis, analysis.r_level, analysis.all_studies, UNWEIGHTED
+        )
         n_participants, size = analysis.clusters.n_participants, fit.block.inverse.rank
         df = None if fit.controls is None else residual_df(n_participants, size)
         information = information_of(analysis, fit)
@@ -183,7 +145,7 @@ class Borrowing(Method):
 
     def _resting_on_formula(self, shared: SharedFit) -> dict[str, Estimate]:
         """Return the components that rest on the formula for S, from the rows alone."""
-        return {"projected": self._project(shared.equation.analysis, shared.tau).estimate}
+        return {"projected": shared.equation.project(shared.tau).estimate}
 
     def _shared_effect_in_doubt(self, analysis: Analysis, solution: Solution) -> SharedFit | None:
         """Return the fit in which to look for a discrepancy, if one could bias the method."""
@@ -223,6 +185,8 @@ class Projected(Borrowing):
     _: KW_ONLY
     max_discrepancy: float | Mapping[Any, float] | None = None
     external_effects: ExternalEffect | Sequence[ExternalEffect] | None = None
+
+    _without_borrowing: ClassVar[type[Method]]  # the method of the same scale
 
     def _solution(self, shared: SharedFit, projection: Projection) -> Solution:
         names = shared.equation.sources.names[1:]

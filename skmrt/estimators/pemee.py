@@ -3,14 +3,15 @@
 from skmrt.borrowing.equation import SharedEquation
 from skmrt.borrowing.projection import project_fit
 from skmrt.borrowing.weights import choose_weights, tradeoff_at
-from skmrt.estimators.method import Projected, RiskMethod, estimator
+from skmrt.estimators.emee import EMEE
+from skmrt.estimators.method import Projected, estimator
 from skmrt.estimators.solution import Solution
 from skmrt.fitting.analysis import Analysis
-from skmrt.fitting.risk_blocks import emee, project_risk
+from skmrt.inference.scales import LOG_RELATIVE_RISK
 
 
 @estimator
-class PEMEE(Projected, RiskMethod):
+class PEMEE(Projected):
     """Projected EMEE: a log relative risk given S from all studies, averaged over the internal one.
 
     Relative risks do not average like differences, so each internal row is weighted by its
@@ -38,6 +39,8 @@ class PEMEE(Projected, RiskMethod):
     array([0.2, 0.2])
     """
 
+    _scale = LOG_RELATIVE_RISK
+    _without_borrowing = EMEE
     _title = "P-EMEE: projected estimator of the marginal excursion effect"
     _assumes = (
         "that the relative risk given the shared moderators is the same in every study, and "
@@ -45,7 +48,7 @@ class PEMEE(Projected, RiskMethod):
     )
 
     def _solve(self, analysis: Analysis) -> Solution:
-        equation = SharedEquation(analysis, emee, project_risk)
+        equation = SharedEquation(analysis)
         shared = equation.in_full()
         if analysis.spec.is_bounded:
             shared = equation.reweigh(shared, choose_weights(shared, tradeoff_at(shared)))

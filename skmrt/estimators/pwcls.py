@@ -6,8 +6,8 @@ from skmrt.borrowing.row_weights import weigh_rows
 from skmrt.borrowing.weights import choose_weights, tradeoff_at
 from skmrt.estimators.method import Projected, VarianceWeighted, estimator
 from skmrt.estimators.solution import Solution
+from skmrt.estimators.wcls import WCLS
 from skmrt.fitting.analysis import Analysis
-from skmrt.fitting.blocks import project, wcls
 
 
 @estimator
@@ -42,6 +42,7 @@ class PWCLS(Projected, VarianceWeighted):
     array([-1.1,  3.1])
     """
 
+    _without_borrowing = WCLS
     _title = "P-WCLS: projected weighted and centred least squares"
     _assumes = (
         "that the effect given the shared moderators is the same in every study, and linear in "
@@ -49,7 +50,7 @@ class PWCLS(Projected, VarianceWeighted):
     )
 
     def _solve(self, analysis: Analysis) -> Solution:
-        equation = SharedEquation(analysis, wcls, project)
+        equation = SharedEquation(analysis)
         shared = weigh_rows(equation.in_full())
         tradeoff = None
         if analysis.spec.is_bounded:

@@ -19,10 +19,10 @@ from skmrt.external.file import (
     read_file,
     write_file,
 )
-from skmrt.external.table import USUAL_CONFIDENCE, read_table
+from skmrt.external.published import USUAL_CONFIDENCE, read_table
 from skmrt.formulas.portable import category_names, require_portable
-from skmrt.inference.intervals import DIFFERENCE
 from skmrt.inference.printout import Printable, Printout
+from skmrt.inference.scales import DIFFERENCE
 
 _FEWEST_PARTICIPANTS = 5
 _INTERCEPT = re.compile(r"(^|:)(Intercept|\(Intercept\))$")
@@ -119,7 +119,7 @@ class ExternalEffect(Printable):
         return cls._of(
             {
                 "name": name,
-                "scale": target.scale,
+                "scale": target.scale.name,
                 "outcome": target.outcome,
                 "n_participants": len(target.sums),
                 "n_rows": int(target.sums[:, 0].sum()),
@@ -144,7 +144,7 @@ class ExternalEffect(Printable):
         stderr: Mapping[str, float] | None = None,
         correlation: Any = None,
         cov: Any = None,
-        scale: str = DIFFERENCE,
+        scale: str = DIFFERENCE.name,
         levels: Mapping[str, Sequence[Any]] | None = None,
         conf_int: Mapping[str, Sequence[float]] | pd.DataFrame | None = None,
         confidence: float = USUAL_CONFIDENCE,

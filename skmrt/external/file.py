@@ -16,7 +16,7 @@ from skmrt._files import write_atomically
 from skmrt._messages import listing
 from skmrt._typing import Array
 from skmrt.formulas.limits import check_width
-from skmrt.inference.intervals import DIFFERENCE, LOG_RELATIVE_RISK
+from skmrt.inference.scales import SCALES
 from skmrt.inputs.options import check_choice
 
 FORMAT, FORMAT_VERSION = "skmrt.ExternalEffect", 1
@@ -107,7 +107,7 @@ def check_fields(given: Mapping[str, Any]) -> dict[str, Any]:
     fields = {
         **dict.fromkeys(FIELDS),
         "name": _text("name", given["name"]),
-        "scale": check_choice("scale", given["scale"], (DIFFERENCE, LOG_RELATIVE_RISK)),
+        "scale": check_choice("scale", given["scale"], list(SCALES)),
         "outcome": None if given["outcome"] is None else _text("outcome", given["outcome"]),
         "n_participants": n_participants,
         "n_rows": _count("n_rows", given["n_rows"], n_participants),

@@ -27,7 +27,6 @@ from skmrt.formulas.encoding import encode
 from skmrt.formulas.limits import check_width
 from skmrt.formulas.splines import has_tied_knots
 from skmrt.formulas.terms import Terms, parse
-from skmrt.inference.intervals import DIFFERENCE
 from skmrt.inputs.user_data import UserData
 from skmrt.nuisance.balance import warn_unbalanced
 from skmrt.nuisance.columns import Columns, Encoded, LearnerInput, formula_columns
@@ -166,7 +165,7 @@ class Analysis:
             return Layout(self.g)
         # The worst bias of a relative risk depends on each study's own baseline risk.
         needs_own = spec.is_bounded and (
-            spec.scale != DIFFERENCE or shared_slopes_add_noise(self._control_sums, studies)
+            spec.scale.follows_baseline or shared_slopes_add_noise(self._control_sums, studies)
         )
         if spec.controls_by_study or needs_own:
             return self._own_controls

@@ -33,12 +33,12 @@ def read_classifier(name: str, value: Any, table: Table, features: Sequence[str]
     return value
 
 
-def read_outcome_model(value: Any, is_ratio: bool) -> Any:
+def read_outcome_model(value: Any, may_classify: bool) -> Any:
     """Check a regressor; for a relative risk it may be a classifier."""
     method = "predict_proba" if is_classifier(value) else "predict"
-    if value is None or (offers(value, method) and (is_ratio or method == "predict")):
+    if value is None or (offers(value, method) and (may_classify or method == "predict")):
         return value
-    kinds = "a regressor, nor a classifier with predict_proba" if is_ratio else "a regressor"
+    kinds = "a regressor, nor a classifier with predict_proba" if may_classify else "a regressor"
     raise TypeError(
         f"outcome_model={value!r} is not {kinds}. Use an instance such as Ridge(); "
         "a formula for the outcome goes in `controls`."

@@ -23,7 +23,7 @@ from skmrt.fitting.models import (
 )
 from skmrt.formulas.parsing import has_dot
 from skmrt.formulas.terms import Terms, merge_variables, parse, split_offsets
-from skmrt.inference.intervals import DIFFERENCE
+from skmrt.inference.scales import Scale
 from skmrt.inputs import checks
 from skmrt.inputs.centring import ProbabilityColumns
 from skmrt.inputs.options import check_choice, check_flag
@@ -49,7 +49,7 @@ class Specification:
     """
 
     selection: Selection
-    scale: str
+    scale: Scale
     moderators: Terms
     shared: Terms
     stated_shared: Terms | None  # as the user wrote it
@@ -180,11 +180,11 @@ def check_options(parameters: Mapping[str, Any]) -> None:
 
 
 def specify(
-    parameters: Mapping[str, Any], data: UserData, scale: str, is_distal: bool = False
+    parameters: Mapping[str, Any], data: UserData, scale: Scale, is_distal: bool = False
 ) -> Specification:
     """Read an estimator's parameters; those that it lacks take their defaults."""
     check_options(parameters)
-    table, get, is_ratio = data.table, parameters.get, scale != DIFFERENCE
+    table, get = data.table, parameters.get
     if get("missingness_model") is not None and get("missing") != "weight":
         raise ValueError(
             f"missingness_model is set, but missing={get('missing')!r} would not use it. "
@@ -203,7 +203,7 @@ def specify(
     parsed = {
         name: parse(features, f"{name} (by default, every feature of X)", table)
         if value is None
-        else parse(value, name, table, features, offsets=is_ratio and name == "controls")
+        else parse(value, name, table, features, offsets=scale.takes_offsets and name == "controls")
         for name, value in formulas.items()
     }
     stated_shared = None
@@ -238,7 +238,7 @@ def specify(
         p_r=p_r,
         p_s=p_s,
         **classifiers,
-        outcome_model=read_outcome_model(get("outcome_model"), is_ratio),
+        outcome_model=read_outcome_model(get("outcome_model"), scale.takes_classifier),
         controls_by_study=bool(get("controls_by_study")),
         pooled=pooled,
         cov_type=parameters["cov_type"],

@@ -14,6 +14,7 @@ from skmrt._typing import Array
 from skmrt.formulas.encoding import Encoder
 from skmrt.inference.bias import Bias, margin
 from skmrt.inference.intervals import Imputations, Uncertain, t_quantile
+from skmrt.inference.scales import Scale
 from skmrt.inputs.options import check_alpha
 from skmrt.inputs.table import Table
 from skmrt.inputs.trial import FeatureStore
@@ -118,7 +119,7 @@ class Curve(Uncertain):
             )
         return self.stack(frames)
 
-    def table(self, table: Table, alpha: float, scale: str) -> pd.DataFrame:
+    def table(self, table: Table, alpha: float, scale: Scale) -> pd.DataFrame:
         """Return the effect at each row with its interval and test, arm after arm."""
         parts = self._evaluate(table)
         return self.stack([self.tabulate(*part, table.index, scale, alpha) for part in parts])

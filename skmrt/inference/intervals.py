@@ -13,10 +13,10 @@ from skmrt._typing import Array
 from skmrt.inference.bias import Bias, margin, two_sided_pvalue, worst_bias
 from skmrt.inference.contrasts import read_contrasts
 from skmrt.inference.degrees import barnard_rubin_df
+from skmrt.inference.scales import Scale, scale_named
 from skmrt.inference.testing import TestResult, wald_test
 from skmrt.inputs.options import check_alpha, check_choice
 
-DIFFERENCE, LOG_RELATIVE_RISK = "difference", "log relative risk"
 ALTERNATIVES = {"two-sided": 0, "greater": 1, "less": -1}
 
 
@@ -68,7 +68,7 @@ class Uncertain:
         value: Array,
         matrix: Array,
         index: pd.Index | None,
-        scale: str,
+        scale: Scale,
         alpha: float,
         alternative: str = "two-sided",
     ) -> pd.DataFrame:
@@ -98,10 +98,7 @@ class Uncertain:
             if self.imputations is not None:
                 share = self.imputations.share(matrix, stderr)
                 columns["missing_information"] = share + (1 - share) * 2 / (df + 3)
-            if scale == LOG_RELATIVE_RISK:
-                columns["relative_risk"] = np.exp(value)
-                columns["relative_risk_lower"] = np.exp(lower)
-                columns["relative_risk_upper"] = np.exp(upper)
+            columns |= scale.back_columns(value, lower, upper)
         return pd.DataFrame(columns, index)
 
 
@@ -114,9 +111,12 @@ class Inference(Uncertain):
     coef: Array
     root: Array
     df: float
-    scale: str
+    scale: Scale
     bias: Bias | None = None
     imputations: Imputations | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, scale=scale_named(state["scale"]))
 
     @property
     def stderr(self) -> Array:
@@ -139,7 +139,7 @@ class Inference(Uncertain):
         index = pd.Index(read.labels, name="term")
         table = self.tabulate(value, read.matrix, index, self.scale, alpha, alternative)
         # With a margin the exponential is a ratio to that margin, which would pass for the effect.
-        table.loc[read.constants != 0, table.columns.str.startswith("relative_risk")] = np.nan
+        table.loc[read.constants != 0, self.scale.back_column_names] = np.nan
         return table
 
     def wald_test(self, L: Any, columns_of: Callable[[str], Sequence[int]]) -> TestResult:

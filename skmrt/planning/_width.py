@@ -13,7 +13,8 @@ from skmrt.borrowing.dispersion import Scatter, least_log_variance, relative_dis
 from skmrt.borrowing.tradeoff import Contribution, Tradeoff, root_of
 from skmrt.external.effect import ExternalEffect
 from skmrt.inference.bias import margin, worst_bias
-from skmrt.inference.intervals import DIFFERENCE, LOG_RELATIVE_RISK, t_quantile
+from skmrt.inference.intervals import t_quantile
+from skmrt.inference.scales import DIFFERENCE, LOG_RELATIVE_RISK
 from skmrt.inputs.options import check_alpha, check_number, read_bound
 from skmrt.planning._design import Design
 from skmrt.planning._power import covariance
@@ -127,7 +128,7 @@ def _check_external(design: Design, external: Any) -> None:
             "A width with `external` is for two arms: with more, one weight serves every arm, and "
             "no formula gives it. Simulate the fit, with make_data and skmrt.simulation.evaluate."
         )
-    if external.scale != (DIFFERENCE if design.risk is None else LOG_RELATIVE_RISK):
+    if external.scale != (DIFFERENCE if design.risk is None else LOG_RELATIVE_RISK).name:
         raise ValueError(
             f"external is on the scale {external.scale!r}, and the plan is not. A plan is for "
             "a log relative risk where it has `risk`, and otherwise for a difference."

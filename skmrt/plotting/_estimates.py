@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from skmrt.comparison import compare
-from skmrt.inference.intervals import DIFFERENCE
 from skmrt.inputs.options import check_count
 from skmrt.plotting._style import (
     AS_TYPED,
@@ -75,7 +74,7 @@ def plot_forest(
     if kind == "Study":
         style = study_styles(result.target.studies_in_data, result.studies)
         colours = {name: style[name][0] if name in result.studies else "0.2" for name in methods}
-    on_scale = "" if result.target.scale == DIFFERENCE else f" ({result.target.scale})"
+    on_scale = result.target.scale.on_axis("")
     level = f"{100 * (1 - alpha):g}% interval"
     for j, (name, panel) in enumerate(zip(terms, panels, strict=False)):
         own = table.xs(name, level=1)

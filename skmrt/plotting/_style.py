@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from skmrt._messages import listing, suggestion
-from skmrt.inference.intervals import DIFFERENCE
+from skmrt.inference.scales import Scale, scale_named
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,9 +82,9 @@ def rows_from_top(ax: "Axes", labels: Sequence[Any]) -> None:
     ax.set_ylim(len(labels) - 0.5, -0.5)
 
 
-def effect_label(scale: str, outcome: str | None = None) -> str:
+def effect_label(scale: Scale | str, outcome: str | None = None) -> str:
     label = "Effect" if outcome is None else f"Effect on {outcome}"
-    return label if scale == DIFFERENCE else f"{label} ({scale})"
+    return scale_named(scale).on_axis(label)
 
 
 def dodge(j: int, n: int) -> float:

@@ -9,7 +9,6 @@ from sklearn.pipeline import Pipeline
 
 from skmrt._messages import counted
 from skmrt._storage import VERSION
-from skmrt.inference.intervals import DIFFERENCE
 from skmrt.reports.labels import Labels, in_a_list
 from skmrt.results.references import REFERENCES, cite
 from skmrt.results.reporting import final_estimator
@@ -44,7 +43,7 @@ def _estimand(result: Result, labels: Labels) -> Iterator[str]:
         "distal": "distal causal excursion effect",
         "mediated": "direct and indirect causal excursion effects",
     }[target.estimand]
-    scale = "a difference in means" if target.scale == DIFFERENCE else "a relative risk"
+    scale = f"a {target.scale.back_name or 'difference in means'}"
     notes = " ".join(result.description.notes)
     among = ", at available decision points" * ("conditional on being available" in notes)
     among += ", counting unavailable decision points with no effect" * (
@@ -112,7 +111,7 @@ def _studies(result: Result, labels: Labels) -> Iterator[str]:
         given = "" if shared == "1" else f", with {labels.formula(shared)} as shared moderators"
         yield f"We borrowed from {in_a_list(sources)}{given}."
     if "Max discrepancy" in facts:
-        unit = "" if result.target.scale == DIFFERENCE else " on the log scale"
+        unit = result.target.scale.qualifier
         yield (
             "Given any shared moderators, each other study's effect was allowed to differ from "
             f"ours by a root mean square of {facts['Max discrepancy']}{unit}. The weights were "

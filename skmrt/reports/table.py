@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from skmrt.inference.intervals import DIFFERENCE
 from skmrt.inference.rounding import decimals_for, pvalue_text, rounded
 from skmrt.reports.labels import Labels, in_a_list
 from skmrt.results.result import Result
@@ -36,7 +35,7 @@ def make_table(
     """Return the cells, as text."""
     columns = []
     for result in results.values():
-        is_ratio, table = result.target.scale != DIFFERENCE, result.inference.table(alpha)
+        is_ratio, table = result.target.scale.back_name is not None, result.inference.table(alpha)
         columns.append({term: _cell(row, is_ratio, digits) for term, row in table.iterrows()})
     terms = list(dict.fromkeys(term for column in columns for term in column))
     cells = [[column.get(term, "") for column in columns] for term in terms]
@@ -58,7 +57,7 @@ def make_note(results: Mapping[str, Result], alpha: float) -> str:
     note = (
         f"Cells give the estimate, its {100 * (1 - alpha):g}% confidence interval and its p-value."
     )
-    if ratios := [t for t, result in results.items() if result.target.scale != DIFFERENCE]:
+    if ratios := [t for t, result in results.items() if result.target.scale.back_name is not None]:
         note += f" Estimates{where(ratios)} are relative risks"
         is_moderated = any(len(results[t].target.moderators.names) > 1 for t in ratios)
         note += ", or for a moderator the factor that multiplies it." if is_moderated else "."

@@ -13,7 +13,7 @@ from skmrt.equations.combine import Combination, Estimate, covariance_root
 from skmrt.inference.bias import Bias, worst_bias
 from skmrt.inference.curve import Curve, LinearShape, Shape
 from skmrt.inference.degrees import cautious_df, satterthwaite_df
-from skmrt.inference.intervals import LOG_RELATIVE_RISK, Inference
+from skmrt.inference.intervals import Inference
 from skmrt.inference.printout import Printout
 from skmrt.inference.testing import chi_square_test
 from skmrt.results.information import Information
@@ -165,10 +165,10 @@ class Result:
             "Data": _data_table(about.counts),
             f"Causal effect ({self.target.scale}), with {level}": table[shown],
         }
-        if self.target.scale == LOG_RELATIVE_RISK:
-            risks = table.filter(like="relative_risk")
-            tables[f"Relative risk, with {level}"] = risks.set_axis(
-                ["relative risk", "lower", "upper"], axis=1
+        if printed := self.target.scale.back_name:
+            back = table[self.target.scale.back_column_names]
+            tables[f"{printed.capitalize()}, with {level}"] = back.set_axis(
+                [printed, "lower", "upper"], axis=1
             )
         if len(self.components) > 1:
             parts = {

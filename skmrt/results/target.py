@@ -15,6 +15,7 @@ from skmrt._typing import Array
 from skmrt.formulas.domain import Domain
 from skmrt.formulas.encoding import Encoder
 from skmrt.formulas.terms import INTERCEPT
+from skmrt.inference.scales import Scale, scale_named
 
 
 def names_by_arm(arms: Sequence[Any], columns: Sequence[str]) -> tuple[str, ...]:
@@ -32,7 +33,7 @@ class Target(HoldsFrames):
     outcome: str | None
     treatment: str | None
     arms: tuple[Any, ...]
-    scale: str
+    scale: Scale
     moderators: Encoder
     domain: Mapping[str, Domain]  # of each moderator, in the internal study
     internal: Any  # None where `fit` was given no study
@@ -48,6 +49,9 @@ class Target(HoldsFrames):
     is_distal: bool = False
     studies_in_data: tuple[Any, ...] = ()  # in use or not, for the colours of plots
     parts: tuple[str, ...] = ()  # direct and indirect, where the effect is split
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({**state, "scale": scale_named(state["scale"])})
 
     @property
     def effects(self) -> tuple[Any, ...]:

@@ -12,12 +12,12 @@ from skmrt._messages import listing, warn
 from skmrt._typing import Array
 from skmrt.exceptions import TableWarning
 from skmrt.external.file import check_symmetric, read_numbers
-from skmrt.inference.intervals import DIFFERENCE, LOG_RELATIVE_RISK
+from skmrt.inference.scales import LOG_RELATIVE_RISK, SCALES
 from skmrt.inputs.options import check_choice, check_number
 
 RELATIVE_RISK = "relative risk"
 USUAL_CONFIDENCE = 0.95
-_SCALES = (DIFFERENCE, LOG_RELATIVE_RISK, RELATIVE_RISK)
+_SCALES = (*SCALES, RELATIVE_RISK)
 _LOPSIDED = 0.4  # of the half-width; rounding alone can give a third
 
 
@@ -99,7 +99,7 @@ def _from_intervals(
         if is_ratio and lower <= 0:
             raise ValueError(
                 f"conf_int[{name!r}] starts at {lower:g}, but a relative risk is above 0. If these "
-                f"are logs, use scale={LOG_RELATIVE_RISK!r}."
+                f"are logs, use scale={LOG_RELATIVE_RISK.name!r}."
             )
     if is_ratio:
         coef, limits = np.log(coef), np.log(limits)
@@ -130,7 +130,8 @@ def read_table(
     if conf_int is None and is_ratio:
         raise ValueError(
             f"scale={RELATIVE_RISK!r} needs conf_int, since a ratio's standard error may be its "
-            f"own or its log's. With that of the log, give logs and scale={LOG_RELATIVE_RISK!r}."
+            f"own or its log's. With that of the log, give logs and "
+            f"scale={LOG_RELATIVE_RISK.name!r}."
         )
     if conf_int is None and confidence != USUAL_CONFIDENCE:
         raise ValueError("confidence is the level of conf_int, which is not given. Leave it out.")
@@ -145,5 +146,5 @@ def read_table(
             estimates, errors = _from_intervals(names, estimates, limits, confidence, is_ratio)
         matrix = _covariance(errors, correlation, names)
         spread = {"stderr": errors} if matrix is None else {"cov": matrix}
-    scale = LOG_RELATIVE_RISK if is_ratio else scale
+    scale = LOG_RELATIVE_RISK.name if is_ratio else scale
     return {"scale": scale, "columns": names, "coef": estimates, **spread}
