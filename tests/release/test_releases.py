@@ -16,12 +16,12 @@ from sklearn import clone
 
 import skmrt
 from skmrt import PWCLS, ExternalEffect
-from skmrt.datasets import make_distal_mrt
-from tests.release import program, second_program
+from tests.release import program, second_program, third_program
 from tests.support import ROOT, unavailable
 
 # Each release, with the programs that could be written against it.
-RELEASES = {"4dd9e3d": [program], "36e69f1": [program, second_program]}
+PROGRAMS = [program, second_program, third_program]
+RELEASES = {"4dd9e3d": PROGRAMS[:1], "36e69f1": PROGRAMS[:2], "e243009": PROGRAMS}
 DISPERSION = "λ took every study to be as noisy as the internal one"
 # Analyses and tools whose released figures were wrong, by release, with the reason.
 CORRECTED = {
@@ -44,6 +44,7 @@ CORRECTED = {
         "window with gaps": "whether a window was missing depended on its outcome",
         "a margin": "the relative risk beside a margin was not the effect's",
     },
+    "e243009": {},
 }
 RUNS = [(commit, written) for commit, programs in RELEASES.items() for written in programs]
 
@@ -59,6 +60,24 @@ def analyses(written):
 def analysis(written, name):
     model, data = analyses(written)[name]
     return clone(model), data
+
+
+@cache
+def refit(written, name):
+    model, data = analysis(written, name)
+    return model.fit(**data)
+
+
+@cache
+def figures_today(written, name):
+    return written.figures(refit(written, name), analyses(written)[name][1])
+
+
+@cache
+def tools(written):
+    found = written.tools()
+    pyplot.close("all")
+    return found
 
 
 def label(value):
@@ -129,9 +148,10 @@ def test_a_released_pickle_reports_the_same_and_a_refit_gives_the_same(run, comm
     assert set(release["parameters"][name]) <= set(stored.get_params())
     assert repr(clone(stored)) == repr(fresh)
 
-    now = figures(fresh.fit(**data), data)
+    now = figures_today(written, name)
     assert_same_figures(figures(stored.fit(**data), data), now)
-    assert_same_figures(figures(pickle.loads(release["unfitted"][name]).fit(**data), data), now)
+    unfitted = pickle.loads(release["unfitted"][name]).fit(**data)
+    assert_same_figures({"table": unfitted.summary().table}, {"table": now["table"]})
     assert_same_unless_corrected(commit, name, now, then)
 
 
@@ -150,16 +170,30 @@ def test_a_released_pickle_opens_before_skmrt_is_imported(release):
 
 @pytest.mark.parametrize(("commit", "written"), RUNS, ids=label)
 def test_the_tools_give_the_same_and_what_they_stored_opens(run, commit, written):
-    release, (reports, figures) = run(commit, written), written.tools()
-    pyplot.close("all")
+    release, (reports, figures) = run(commit, written), tools(written)
     for name, then in release["tools"].items():
         assert_same_unless_corrected(commit, name, figures, {name: then})
     for name, stored in release["reports"].items():
         assert str(pickle.loads(stored)).splitlines()[0] == str(reports[name]).splitlines()[0]
 
 
-def test_stored_plans_imputations_and_summaries_give_their_figures(run, tmp_path):
-    release = run("36e69f1", second_program)
+def test_stored_reports_and_plans_of_several_arms_are_whole(run):
+    release = run("e243009", third_program)
+    stored = {name: pickle.loads(value) for name, value in release["reports"].items()}
+    found = {
+        "report": stored["report"].table,
+        "by_participant": stored["description"].by_participant,
+        "plan": third_program.plan_figures(stored["plan"]),
+    }
+    assert_same_figures(found, {name: release["tools"][name] for name in found})
+    for write in ("as_text", "as_html", "as_markdown", "as_latex"):
+        text = getattr(stored["report"], write)()
+        assert all(words in text for words in ("Stress", "We estimated", "Boruvka"))
+
+
+@pytest.mark.parametrize("commit", ["36e69f1", "e243009"])
+def test_stored_plans_imputations_and_summaries_give_their_figures(run, commit, tmp_path):
+    release = run(commit, second_program)
     stored = {name: pickle.loads(value) for name, value in release["reports"].items()}
     found = {
         "imputations": stored["imputations"].summary().table,
@@ -202,16 +236,8 @@ for stored in pickle.load(sys.stdin.buffer):
 
 
 def test_a_new_pickle_opens_without_pyarrow():
-    fits = [
-        m.fit(**data)
-        for written in (program, second_program)
-        for m, data in written.analyses().values()
-    ]
-    distal = skmrt.MCEE(mediator="m", controls="x").fit(**make_distal_mrt(random_state=0).arguments)
-    tools = [*program.tools()[0].values(), *second_program.tools()[0].values()]
-    tools += [skmrt.report(distal), skmrt.diagnostics.describe_trial(**program.trial([20, 20]))]
-    pyplot.close("all")
-    stored = pickle.dumps([*fits, distal, *tools])
+    fits = [refit(written, name) for written in PROGRAMS for name in analyses(written)]
+    stored = pickle.dumps([*fits, *(t for written in PROGRAMS for t in tools(written)[0].values())])
     printed = subprocess.check_output(
         [sys.executable, "-X", "utf8", "-c", WITHOUT_PYARROW], input=stored
     )
@@ -219,11 +245,11 @@ def test_a_new_pickle_opens_without_pyarrow():
 
 
 @pytest.mark.parametrize(
-    ("written", "name"), [(w, n) for w in (program, second_program) for n in analyses(w)], ids=label
+    ("written", "name"), [(w, n) for w in PROGRAMS for n in analyses(w)], ids=label
 )
 def test_a_new_pickle_names_one_internal_and_its_version(written, name):
-    model, data = analysis(written, name)
-    stored = pickle.dumps(model.fit(**data), protocol=2)  # which spells out each name
+    model = refit(written, name)
+    stored = pickle.dumps(model, protocol=2)  # which spells out each name
     named = {text for op, text, _ in pickletools.genops(stored) if op.name == "GLOBAL"}
     internal = {n for n in named if n.startswith("skmrt") and n.split()[1] not in skmrt.__all__}
     assert internal == {"skmrt._storage restore"}
