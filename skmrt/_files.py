@@ -2,7 +2,18 @@
 
 import os
 import secrets
+import shutil
+from contextlib import suppress
 from pathlib import Path
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """Carry over the mode and any access lists, and the group and owner where that is allowed."""
+    with suppress(OSError, AttributeError):  # Windows has no chown
+        os.chown(new, -1, old.stat().st_gid)
+        os.chown(new, old.stat().st_uid, -1)
+    with suppress(PermissionError):  # some shared drives have no modes to set
+        shutil.copystat(old, new)
 
 
 def write_atomically(content: bytes, path: str | os.PathLike[str]) -> None:
@@ -15,6 +26,8 @@ def write_atomically(content: bytes, path: str | os.PathLike[str]) -> None:
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:
+            if target.exists():  # before the content, which may be for few readers
+                _copy_permissions(target, draft)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())

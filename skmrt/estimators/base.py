@@ -1,5 +1,6 @@
 """The interface that every estimator shares."""
 
+import copy
 from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, Self
 
@@ -156,6 +157,17 @@ class EffectEstimator(Reporting, BaseEstimator):
     def _fitted(self) -> Result:
         check_is_fitted(self)
         return self._result
+
+    # Copies would otherwise go through `__getstate__`, and so pickle the learners.
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
     def __getstate__(self) -> dict[str, Any]:
         return {**seal_learners(super().__getstate__()), "_skmrt_version": VERSION}

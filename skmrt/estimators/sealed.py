@@ -64,32 +64,46 @@ class Sealed:
         """Return the attributes."""
         return _Opener(self).load()
 
+    def __repr__(self) -> str:
+        return "<a stored learner that did not open>"
+
+
+def _sealed(attributes: dict[str, Any]) -> Sealed | None:
+    try:
+        return Sealed.of(attributes)
+    except Exception:  # a learner's own code may raise anything, and cloudpickle may still manage
+        return None
+
 
 def seal_learners(state: dict[str, Any]) -> dict[str, Any]:
-    """Move an estimator's fitted learners, and the scorer that holds them, to `_sealed`."""
-    names = [name for name in state if name.endswith("_model_")]
-    if not names:
-        return state
-    inside = {name: state[name] for name in (*names, "_scorer")}
-    try:
-        sealed = Sealed.of(inside)
-    except (pickle.PicklingError, TypeError):  # cloudpickle or deepcopy may still manage
-        return state
-    return {name: state[name] for name in state if name not in inside} | {"_sealed": sealed}
+    """Seal an estimator's fitted learners with the scorer that holds them, and each one given."""
+    state = dict(state)
+    fitted = [name for name in state if name.endswith("_model_")]
+    if fitted and (sealed := _sealed({name: state[name] for name in (*fitted, "_scorer")})):
+        state = {name: state[name] for name in state if name not in (*fitted, "_scorer")}
+        state["_sealed"] = sealed
+    # A parameter may be fitted too, as a frozen learner is. Each is sealed alone and in its own
+    # place, so that one which does not open is never mistaken for the default.
+    for name, value in state.items():
+        if name.endswith("_model") and hasattr(value, "fit"):
+            state[name] = _sealed({name: value}) or value
+    return state
 
 
 def open_learners(state: dict[str, Any], estimator: str) -> dict[str, Any]:
-    """Undo `seal_learners`, or warn and leave the learners sealed."""
-    if "_sealed" not in state:
-        return state
-    try:
-        inside = state["_sealed"].open()
-    except Exception as error:  # a learner's own code may raise anything
+    """Undo `seal_learners`. Warn of whatever does not open, and leave it sealed."""
+    opened, errors = {}, []
+    for name, value in state.items():
+        try:
+            opened |= value.open() if isinstance(value, Sealed) else {name: value}
+        except Exception as error:  # a learner's own code may raise anything
+            opened[name] = value
+            errors.append(error)
+    if errors:
         warn(
-            f"The fitted learners of this {estimator} did not open ({error!r}). Its results and "
-            "predictions are whole, but it has no score and no attribute that ends in _model_. "
-            f"{REOPEN}",
+            f"The fitted learners of this {estimator} did not open ({errors[0]!r}). Any results "
+            "and predictions are whole, but it may lack its score, its attributes that end in "
+            f"_model_, and a fitted learner that it was given. {REOPEN}",
             VersionWarning,
         )
-        return state
-    return {name: state[name] for name in state if name != "_sealed"} | inside
+    return opened

@@ -1,6 +1,7 @@
 """A stored fit gives its results even where its fitted learners cannot be read."""
 
 import copy
+import ctypes
 import pickle
 import sys
 
@@ -8,11 +9,13 @@ import cloudpickle
 import pytest
 from numpy.testing import assert_array_equal
 from pandas.testing import assert_series_equal
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, SplineTransformer
 from sklearn.tree import DecisionTreeRegressor
 
-from skmrt import DCEE, PWCLS, WCLS, MetaEstimator
+from skmrt import DCEE, PWCLS, WCLS, MetaEstimator, report
 from skmrt.datasets import make_distal_mrt, make_mrt
 from skmrt.exceptions import VersionWarning
 
@@ -53,6 +56,59 @@ def test_results_open_without_the_learners_and_nothing_is_lost(name, monkeypatch
         opened.score(**data)
     assert pickle.loads(pickle.dumps(opened)).score(**data) == score
     assert opened.fit(**data).score(**data) == score
+
+
+FITTED = copy.deepcopy(TREE).fit(PROXIMAL["X"][["x1"]], PROXIMAL["y"])
+
+
+@pytest.mark.parametrize(
+    "learner",
+    [FITTED, FrozenEstimator(FITTED), make_pipeline(FrozenEstimator(FITTED))],
+    ids=["fitted", "frozen", "within a pipeline"],
+)
+@pytest.mark.parametrize("is_member", [False, True])
+def test_results_open_where_a_parameter_is_a_fitted_learner(learner, is_member, monkeypatch):
+    model = WCLS("x1", controls="x1", outcome_model=learner)
+    model = (MetaEstimator([("a", model)]) if is_member else model).fit(**PROXIMAL)
+    opened = under_another_scikit_learn(pickle.dumps(model), monkeypatch)
+
+    assert str(opened.summary()) == str(model.summary())
+    assert report(opened).methods == report(model).methods
+    whole = pickle.loads(pickle.dumps(opened))
+    assert whole.score(**PROXIMAL) == model.score(**PROXIMAL)
+    assert_array_equal(whole.fit(**PROXIMAL).coef_, model.coef_)
+    with pytest.raises((TypeError, ValueError), match="outcome_model.*did not open"):
+        opened.fit(**PROXIMAL)  # and not a linear model in its place
+
+
+class WithHandle(LinearRegression):
+    """A learner that wraps a native library, which can copy it but not pickle it."""
+
+    def fit(self, X, y):
+        self.handle_ = ctypes.pointer(ctypes.c_int(1))
+        return super().fit(X, y)
+
+    def __deepcopy__(self, memo):
+        twin = WithHandle()
+        vars(twin).update(vars(self))
+        return twin
+
+
+class LosesHandle(WithHandle):
+    def __getstate__(self):
+        return {name: value for name, value in vars(self).items() if name != "handle_"}
+
+
+@pytest.mark.parametrize("learner", [WithHandle, LosesHandle])
+def test_copying_and_combining_pickle_no_learner(learner):
+    model = WCLS("x1", outcome_model=learner()).fit(**PROXIMAL)
+    combined = MetaEstimator.from_fitted({"a": model, "b": PWCLS("x1", "x2").fit(**PROXIMAL)})
+    refitted = MetaEstimator([("a", FrozenEstimator(model))]).fit(**PROXIMAL)
+    members = [meta.estimators_[0] for meta in (combined, refitted)]
+    for twin in (*members, copy.copy(model), copy.deepcopy(model)):
+        assert twin is not model
+        assert twin.outcome_model_[1][0].handle_ is model.outcome_model_[1][0].handle_
+        assert twin.score(**PROXIMAL) == model.score(**PROXIMAL)
 
 
 def test_results_open_where_a_package_beneath_the_learner_has_moved(monkeypatch):
