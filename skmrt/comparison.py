@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
+from skmrt._frames import readable_in_r
 from skmrt.inference.frame import WideFrame
 from skmrt.inference.intervals import Inference, t_quantile
 from skmrt.results.reporting import final_estimator
@@ -49,6 +50,7 @@ def _benchmark(fit: Result, results: Iterable[Result]) -> Result | None:
     return None if alike is fit and fit is not own[0] else alike
 
 
+@readable_in_r
 def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:
     """Tabulate fitted estimators, with their standard errors relative to the first one's.
 

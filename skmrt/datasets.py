@@ -9,14 +9,13 @@ from scipy import special
 from sklearn.utils import Bunch
 
 from skmrt._typing import Array
-from skmrt.inputs.options import check_choice, check_count, check_number
+from skmrt.inputs.options import as_whole, check_choice, check_count, check_number
 
 __all__ = ["make_binary_mrt", "make_distal_mrt", "make_mrt"]
 
 
-def _layout(n_internal: int, n_external: int | Sequence[int], n_times: int) -> tuple[Array, Array]:
+def _layout(n_internal: int, n_external: int | Sequence[int]) -> tuple[Array, Array]:
     """Return each participant's study number, with 0 the internal one, and the studies' labels."""
-    check_count("n_times", n_times)
     several = np.ndim(n_external) > 0
     sizes = [check_count("n_external", n, 0) for n in np.atleast_1d(np.asarray(n_external, object))]
     sizes = [check_count("n_internal", n_internal), *sizes]
@@ -111,8 +110,9 @@ def make_mrt(
     """
     b, c, shift = check_number("b", b), check_number("c", c), check_number("shift", shift)
     arms = np.arange(1, check_count("n_arms", n_arms, 2))
-    study, labels = _layout(n_internal, n_external, n_times)
-    rng, shape, inside = np.random.default_rng(random_state), (len(study), n_times), study == 0
+    study, labels = _layout(n_internal, n_external)
+    shape, inside = (len(study), check_count("n_times", n_times)), study == 0
+    rng = np.random.default_rng(as_whole(random_state))
     x1, t = _autoregressive(rng, shape), rng.standard_t(10, shape)
     x2 = np.where(inside, 1 - x1 + c * x1**2 + 3 * t, 2.7 * t + (study - 1) * (1 + x1) / 2)
     x3 = -1 + 0.5 * x1 - 0.8 * x2 + rng.standard_t(10, shape)
@@ -177,8 +177,9 @@ def make_binary_mrt(
     shift, arms = check_number("shift", shift), np.arange(1, check_count("n_arms", n_arms, 2))
     if check_choice("outcome", outcome, ("binary", "count")) == "binary" and shift > 0.1:
         raise ValueError(f"shift={shift!r} would take some risks above 1. Use at most 0.1.")
-    study, labels = _layout(n_internal, n_external, n_times)
-    rng, shape, inside = np.random.default_rng(random_state), (len(study), n_times), study == 0
+    study, labels = _layout(n_internal, n_external)
+    shape, inside = (len(study), check_count("n_times", n_times)), study == 0
+    rng = np.random.default_rng(as_whole(random_state))
 
     def share_of_x2(x1: Any, study: Any) -> Any:
         return np.where(study == 0, 0.6, 0.2 / np.maximum(study, 1)) + 0.15 * x1
@@ -239,10 +240,11 @@ def make_distal_mrt(
     >>> make_distal_mrt(random_state=0).parts.round(4)
     array([0.4128, 0.192 ])
     """
-    n, rng = check_count("n_participants", n_participants), np.random.default_rng(random_state)
+    n, n_times = check_count("n_participants", n_participants), check_count("n_times", n_times)
+    rng = np.random.default_rng(as_whole(random_state))
     base, own, x = rng.normal(size=(n, 5)), rng.normal(0, 0.2, n), rng.normal(size=n)
     y, steps = 2 * base[:, 0] + rng.normal(size=n), []
-    for day in range(check_count("n_times", n_times)):
+    for day in range(n_times):
         z, free = 1.0 * (rng.random(n) < 0.5), 1 * (rng.random(n) < 0.8)
         p = 0.4 + 0.3 * z
         a = free * (rng.random(n) < p)

@@ -104,7 +104,7 @@ class FrozenLearnerWarning(SkmrtWarning):
 
 
 class LabelWarning(SkmrtWarning):
-    """Labels differ only in case or spaces, were not seen in ``fit``, or mean otherwise in R.
+    """Labels look like one spelt in two ways, were not seen in ``fit``, or mean otherwise in R.
 
     Or one of a report's `labels` names nothing in it.
     """
@@ -121,7 +121,8 @@ class MisfitWarning(SkmrtWarning):
 class MissingDataWarning(SkmrtWarning):
     """The share of rows dropped for missing values differs by arm (p < 0.01).
 
-    Or fits that are pooled as imputations use different rows.
+    Or a column seems to hold a code such as −99, a boolean from R may have lost its NA, or fits
+    that are pooled as imputations use different rows.
     """
 
 
@@ -146,7 +147,11 @@ class OverlapWarning(SkmrtWarning):
 
 
 class PlanWarning(SkmrtWarning):
-    """A planned quadratic effect changes sign after it turns."""
+    """A plan rests on something that its user may not mean.
+
+    A quadratic effect changes sign after it turns, a summary's standard deviation stands in for
+    `outcome_sd`, or a comparison needs more people if their effects in the arms are independent.
+    """
 
 
 class PrecisionWarning(SkmrtWarning):

@@ -9,7 +9,7 @@ from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_random_state
 
 from skmrt._typing import Array
-from skmrt.inputs.options import check_count, check_flag
+from skmrt.inputs.options import as_whole, check_count, check_flag
 from skmrt.inputs.table import Table
 from skmrt.inputs.values import read_labels
 
@@ -106,7 +106,7 @@ class ParticipantKFold(BaseCrossValidator):
             )
         order = np.arange(len(keys))
         if self.shuffle:
-            order = check_random_state(self.random_state).permutation(order)
+            order = check_random_state(as_whole(self.random_state)).permutation(order)
         fold = np.argsort(np.lexsort((order, keys // (ids.max() + 1)))) % self.n_splits
         for k in range(self.n_splits):
             yield np.flatnonzero(fold[who] != k), np.flatnonzero(fold[who] == k)

@@ -8,6 +8,7 @@ import pandas as pd
 from skmrt._messages import count_rows, listing, warn
 from skmrt._typing import Array
 from skmrt.exceptions import AvailabilityWarning, WindowWarning
+from skmrt.inputs.exports import warn_of_codes
 from skmrt.inputs.options import check_choice, check_count, check_flag
 from skmrt.inputs.table import Column, Table
 from skmrt.inputs.times import read_times
@@ -131,6 +132,7 @@ def window(
     times = (times - times.min()).astype(float)
     order = np.lexsort((times, who))
     values = read_outcome(outcome, np.arange(table.n_rows))[order]
+    warn_of_codes(values, outcome.label)  # once it is added to others, no fit can see it
     if is_any and (values < 0).any():
         raise ValueError(
             f"{outcome.label} is negative in {count_rows(order[values < 0])}, but combine='any' "
@@ -172,4 +174,7 @@ def window(
         )
     back = np.argsort(order)
     combined = np.where(np.isnan(total), np.nan, event) if is_any else total
-    return pd.DataFrame({"outcome": combined[back], "weight": weight[back]}, table.index)
+    frame = pd.DataFrame({"outcome": combined[back], "weight": weight[back]}, table.index)
+    # pandas hands attrs on to a column, so a fit that is given the weight can name its estimand.
+    frame.attrs["window_length"] = length
+    return frame

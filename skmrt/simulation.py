@@ -18,11 +18,12 @@ from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
+from skmrt._frames import readable_in_r
 from skmrt._messages import listing, logged_warnings, warn
 from skmrt._typing import Array
 from skmrt.estimators.base import EffectEstimator
 from skmrt.exceptions import FailedFitWarning
-from skmrt.inputs.options import check_alpha, check_count
+from skmrt.inputs.options import check_alpha, check_count, check_jobs
 from skmrt.inputs.user_data import UserData
 from skmrt.results.reporting import final_estimator
 
@@ -181,6 +182,7 @@ def _tabulate(by_method: Mapping[Any, list[_Fit]]) -> pd.DataFrame:
     return table
 
 
+@readable_in_r
 def evaluate(
     estimators: Mapping[Any, Any],
     make_data: Callable[..., Any],
@@ -212,7 +214,7 @@ def evaluate(
     n_jobs : int, optional
         The number of joblib workers. The backend can be set with ``joblib.parallel_config``.
     progress : bool, default=True
-        Whether to show a progress bar.
+        Whether to show a progress bar on a terminal or in a notebook.
 
     Returns
     -------
@@ -232,8 +234,8 @@ def evaluate(
     >>> table["n_fits"].tolist()
     [20, 20, 20, 20]
     """
-    check_count("n_replications", n_replications)
-    alpha = check_alpha(alpha)
+    n_replications = check_count("n_replications", n_replications)
+    alpha, n_jobs = check_alpha(alpha), check_jobs(n_jobs)
     models = _named(estimators)
     if not callable(make_data):
         raise TypeError(
@@ -246,7 +248,8 @@ def evaluate(
     replications: list[list[_Fit]] = []
     with (
         Parallel(n_jobs, return_as="generator" if streams else "list") as parallel,
-        tqdm(total=len(seeds), disable=not progress, unit="trial") as bar,
+        # With disable=None, tqdm draws only on a terminal or in a notebook.
+        tqdm(total=len(seeds), disable=None if progress else True, unit="trial") as bar,
     ):
         for start in range(0, len(seeds), size):
             tasks = (

@@ -166,7 +166,7 @@ def breakdown(
             raise ValueError(
                 "bounds is empty. Give a list such as [0, 0.05, 0.1], or leave it out."
             )
-    progress = tqdm(desc="breakdown", unit=" fits", delay=_QUIET_SECONDS, leave=False)
+    progress = tqdm(desc="breakdown", unit=" fits", delay=_QUIET_SECONDS, leave=False, disable=None)
     with UserData(X, y, A, study, groups, p_h, availability, sample_weight) as data, progress:
 
         @cache

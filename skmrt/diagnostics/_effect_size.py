@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn import clone
 
+from skmrt._frames import readable_in_r
 from skmrt._typing import Array
 from skmrt.diagnostics._members import methods_of
 from skmrt.equations.clusters import Rows
@@ -54,6 +55,7 @@ def _distinct_moderators(analysis: Analysis, span: slice) -> tuple[pd.Index, Arr
     return labelled(values).index, analysis.f_r.recipe(trial)[:, rows]
 
 
+@readable_in_r
 def effect_size(
     estimator: Any,
     X: Any,

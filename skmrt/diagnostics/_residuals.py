@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmrt._frames import readable_in_r
 from skmrt.diagnostics._members import methods_of
 from skmrt.inputs.user_data import UserData
 
 
+@readable_in_r
 def residuals(
     estimator: Any,
     X: Any,

@@ -12,10 +12,11 @@ from skmrt._typing import Array
 from skmrt.diagnostics._trial_rows import TrialRows
 from skmrt.formulas.encoding import encode
 from skmrt.formulas.terms import Terms, parse
+from skmrt.inputs.adherence import covariate_z
 from skmrt.inputs.trial import FeatureStore
 from skmrt.inputs.user_data import UserData
 from skmrt.inputs.values import is_missing, read_feature
-from skmrt.nuisance.balance import IMBALANCE
+from skmrt.nuisance.balance import IMBALANCE, compare_arms
 
 _LEVEL = 0.01  # for all covariates, arms and studies together
 _MOST_LEVELS = 20  # of a column that is in use by default
@@ -41,15 +42,12 @@ def compare_with_reference(rows: TrialRows, chosen: Array, values: Array) -> Ite
         if not received.any(axis=1).all() or not np.ptp(x):
             continue
         weights, centred = received / p, x - x.mean()
-        means = weights @ x / weights.sum(axis=1)
+        means, gaps = compare_arms(weights, x)
         for k in range(1, len(p)):
-            # The terms are martingale differences, however a participant's rows depend. The larger
-            # of two variances guards against a few extreme rows in a rare arm.
-            terms = (weights[k] - weights[0]) * centred
-            variance = max(terms @ terms, np.sum(centred**2 * (1 / p[k] + 1 / p[0])))
-            pvalue = 2 * special.ndtr(-abs(terms.sum()) / np.sqrt(variance))
-            study, gap = rows.studies[rows.study[own[0]]], (means[k] - means[0]) / x.std()
-            yield [study, rows.arms[k], means[0], means[k], gap, pvalue]
+            expected_square = np.broadcast_to(1 / p[k] + 1 / p[0], x.shape)
+            z = covariate_z(centred, weights[k] - weights[0], expected_square)
+            study, pvalue = rows.studies[rows.study[own[0]]], 2 * special.ndtr(-abs(z))
+            yield [study, rows.arms[k], means[0], means[k], gaps[k - 1], pvalue]
 
 
 def _suits_by_default(data: UserData, rows: TrialRows, name: str) -> bool:

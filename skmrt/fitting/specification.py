@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import pandas as pd
@@ -26,7 +25,7 @@ from skmrt.formulas.terms import Terms, merge_variables, parse, split_offsets
 from skmrt.inference.scales import Scale
 from skmrt.inputs import checks
 from skmrt.inputs.centring import ProbabilityColumns
-from skmrt.inputs.options import check_choice, check_flag
+from skmrt.inputs.options import check_choice, check_flag, check_jobs
 from skmrt.inputs.selection import Selection
 from skmrt.inputs.trial import Trial
 from skmrt.inputs.user_data import UserData
@@ -173,8 +172,8 @@ def check_options(parameters: Mapping[str, Any]) -> None:
             check_flag(name, value)
         elif name == "cv":
             check_cv(value)
-        elif name == "n_jobs" and value is not None and not (isinstance(value, Integral) and value):
-            raise ValueError(f"n_jobs={value!r} is not valid. Use None, -1 or a number of workers.")
+        elif name == "n_jobs":
+            check_jobs(value)
         elif name in ("internal", "reference") and not pd.api.types.is_hashable(value):
             raise ValueError(f"{name}={value!r} is not a label. Give one value.")
 

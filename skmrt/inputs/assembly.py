@@ -1,6 +1,6 @@
 """Keep the complete rows, and sort them into a Trial."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,13 +11,20 @@ from skmrt.inputs.selection import Candidates, Selection
 from skmrt.inputs.table import Table
 from skmrt.inputs.treatment import Arms
 from skmrt.inputs.trial import DROP_FIX, FeatureStore, Trial
-from skmrt.inputs.values import Labels, refuse_missing
+from skmrt.inputs.values import Factorized, refuse_missing
 
 _OUTCOME_FIX = (
     "Fill in the values, set missing='weight' to weight the observed ones, or set missing='drop' "
     "to leave those rows out."
 )
 _WEIGHT_FIX = "missing='weight' covers the outcome alone. Fill in the values, or remove the rows."
+_DISTAL_OUTCOME_FIX = "Fill in the values, or set missing='drop' to leave those participants out."
+DISTAL_FIX = (
+    "A distal effect is a mean over all rows, with zero on the unavailable ones, so leaving out "
+    "part of a participant's rows would change it. Fill in the values. In a control, or in the "
+    "mediator of an unavailable row, any constant keeps the effect that is estimated; a moderator "
+    "needs its true value. Or remove whole participants, or whole decision points."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +36,11 @@ class RowValues:
     p_h: Array
     weight: Array | None = None
     available: Array | None = None  # None where all are
+
+    @property
+    def has_unavailable_rows(self) -> bool:
+        """Whether unavailable rows are among these, as only for a distal outcome."""
+        return self.available is not None and not self.available.all()
 
     @lazy
     def _no_p_h(self) -> Array:
@@ -46,28 +58,23 @@ class RowValues:
         return gaps & self.known_p_h(found)[found.study] if gaps.any() else gaps
 
 
-def _fix(missing: str) -> str:
-    return _WEIGHT_FIX if missing == "weight" else DROP_FIX
+def advice_on_gaps(selection: Selection, values: RowValues) -> str:
+    """Say what to do about a missing value outside the outcome."""
+    if values.has_unavailable_rows:
+        return DISTAL_FIX
+    return _WEIGHT_FIX if selection.missing == "weight" else DROP_FIX
 
 
 def incomplete(
-    rows: Array,
-    holes: Mapping[str, Array],
-    gaps: Sequence[Array],
-    selection: Selection,
-    outcome: str,
+    rows: Array, holes: Mapping[str, Array], selection: Selection, outcome: str, fix: str
 ) -> Array:
-    """Mark the rows to drop, or refuse them. `gaps` are where each feature is missing."""
+    """Mark the rows to drop, or refuse them. `holes` marks where each argument is missing."""
     dropped = np.zeros(len(rows), dtype=bool)
+    outcome_fix = _DISTAL_OUTCOME_FIX if selection.is_distal else _OUTCOME_FIX
     for label, hole in holes.items():
         if selection.missing != "drop":
-            can_weight = label == outcome and not selection.is_distal
-            refuse_missing(
-                hole, rows, label, _OUTCOME_FIX if can_weight else _fix(selection.missing)
-            )
+            refuse_missing(hole, rows, label, outcome_fix if label == outcome else fix)
         dropped |= hole
-    for gap in gaps:
-        dropped[np.searchsorted(rows, gap)] = True
     return dropped
 
 
@@ -95,9 +102,9 @@ def assemble(
     found: Candidates,
     values: RowValues,
     dropped: Array,
-    ids: Labels,
+    ids: Factorized,
     arms: Arms,
-    missing: str,
+    selection: Selection,
 ) -> Trial:
     """Sort the rows that are not dropped and have some weight."""
     n_ids, n_studies, known = len(ids.values), len(found.studies), values.known_p_h(found)
@@ -105,7 +112,7 @@ def assemble(
     keys = found.study * n_ids + ids.codes[found.rows]
     order, lengths, key = _sort_rows(keys, kept, n_ids)
     y, observed, weight, positions = values.y[order], None, None, found.rows[order]
-    if missing == "weight" and np.isnan(y).any():
+    if selection.missing == "weight" and np.isnan(y).any():
         y, observed = np.nan_to_num(y), ~np.isnan(y)
     if values.weight is not None and len(order):
         weight = values.weight[order] / values.weight[order].max()
@@ -119,7 +126,7 @@ def assemble(
         p_h=values.p_h.take(order, axis=1) if known.any() else values.p_h[:, : len(order)],
         unknown_p_h=tuple(np.flatnonzero(~known).tolist()),
         positions=positions,
-        features=FeatureStore(table, positions, _fix(missing), weight),
+        features=FeatureStore(table, positions, advice_on_gaps(selection, values), weight),
         arms=arms,
         studies=found.studies,
         lengths=lengths,

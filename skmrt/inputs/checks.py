@@ -11,12 +11,15 @@ from scipy import special, stats
 from skmrt._messages import listing, warn
 from skmrt._typing import Array
 from skmrt.exceptions import MissingDataWarning, MissingGroupsWarning, ProbabilityWarning
-from skmrt.inputs.adherence import contradicted, tally
+from skmrt.inputs.adherence import (
+    CONTRADICTION_SIZE,
+    contradicted,
+    covariate_z,
+    describe_contradiction,
+    tally,
+)
 from skmrt.inputs.trial import Trial
 
-_CONTRADICTION_Z = 4.5  # about 1 false alarm in 150,000 for each statistic
-# It must also be large, in standard deviations of A: delivery faults shift real trials a little.
-_CONTRADICTION_SIZE = 0.1
 _PARTICIPANT_LEVEL = 0.001  # for all participants together
 _MISSINGNESS_LEVEL = 0.01
 _ARM_Z = 4.0
@@ -81,7 +84,11 @@ def warn_of_design(
                 warn_missing_by_arm(arm[own], dropped[own], trial.arms.labels, label)
             own &= (arm >= 0) & (p_h.min(axis=0) > 0)
             codes, seen = who[own], (arm[own], p_h[:, own])
-        if s not in trial.unknown_p_h and not warn_contradicted(*seen, label):
+        if s in trial.unknown_p_h:
+            continue
+        if finding := describe_contradiction(*seen, trial.arms.labels):
+            warn(f"The treatments in study {label!r} {finding}", ProbabilityWarning)
+        else:
             tallies.append((label, tally(codes, len(trial.ids), *seen)))
     for label, counts in tallies:
         _warn_of_participants(trial, label, *counts, _PARTICIPANT_LEVEL / len(tallies))
@@ -91,7 +98,7 @@ def _warn_of_participants(
     trial: Trial, study: Any, rows: Array, observed: Array, expected: Array, level: float
 ) -> None:
     variance = expected * (rows - expected)  # of one row's A, times the rows squared
-    is_large = (observed - expected) ** 2 > _CONTRADICTION_SIZE**2 * variance
+    is_large = (observed - expected) ** 2 > CONTRADICTION_SIZE**2 * variance
     wrong = contradicted(rows, observed, expected, level) & is_large
     if not wrong.any():
         return
@@ -107,18 +114,15 @@ def _warn_of_participants(
     )
 
 
+def _words(name: Any) -> set[str]:
+    """Split a name such as "userId" or "user.id" into its words."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|[_.]", " ", str(name))
+    return set(spaced.casefold().split())
+
+
 def warn_if_not_participants(index: pd.MultiIndex) -> None:
     """Warn where the first level of an index, taken for `groups`, may be something else."""
-    first, *later = (
-        set(
-            re.sub(r"([a-z])([A-Z])", r"\1 \2", str(name))
-            .casefold()
-            .replace("_", " ")
-            .replace(".", " ")
-            .split()
-        )
-        for name in index.names
-    )
+    first, *later = map(_words, index.names)
     is_time = first & _TIME_WORDS or index.levels[0].dtype.kind in "mM"
     is_time = is_time or isinstance(index.levels[0], pd.PeriodIndex)
     ids = [name for name, words in zip(index.names[1:], later, strict=True) if _is_id(words)]
@@ -134,35 +138,6 @@ def warn_if_not_participants(index: pd.MultiIndex) -> None:
 
 def _is_id(words: set[str]) -> bool:
     return bool(words & (_PERSON_WORDS | {"id"})) and not words & _TIME_WORDS
-
-
-def warn_contradicted(arm: Array, p_h: Array, study: Any) -> bool:
-    """Warn where one study's treatments reject p_h in level or in slope, and say if they do.
-
-    A − p_h is a martingale difference, so both score statistics are standard normal however rows
-    depend on each other. The level catches 1 − p; the slope, the probability of the arm received.
-    """
-    for k in range(1, len(p_h)):
-        p = p_h[k]
-        residual, variance = (arm == k) - p, p * (1 - p)
-        centred = p - p.mean()
-        z = abs(residual.sum()) / np.sqrt(variance.sum())
-        rows, where = np.ones(len(p), dtype=bool), ""
-        critical = max(_CONTRADICTION_Z, _CONTRADICTION_SIZE * np.sqrt(len(p)))
-        spread = (variance * centred * centred).sum()
-        if z <= critical and spread > 1e-12 * len(p):
-            z = abs((residual * centred).sum()) / np.sqrt(spread)
-            rows, where = centred > 0, "where it is above its mean, "
-        if z > critical:
-            warn(
-                f"The treatments in study {study!r} contradict p_h (z = {z:.1f}): {where}p_h "
-                f"averages {p[rows].mean():.3f} for an arm that {np.mean(arm[rows] == k):.3f} of "
-                "the rows received. p_h must be the probability of treatment on every row: not "
-                "1 − p, and not the probability of the arm received. Check `availability` too.",
-                ProbabilityWarning,
-            )
-            return True
-    return False
 
 
 def warn_missing_by_arm(arm: Array, dropped: Array, arms: Sequence[Any], study: Any) -> None:
@@ -222,8 +197,6 @@ def gives_away(feature: Any, trial: Trial) -> str | None:
             continue
         centred = columns[:, span] - columns[:, span].mean(axis=1, keepdims=True)
         for a, p in zip(trial.received[1:, span], trial.p_h[1:, span], strict=True):
-            # The observed variance guards against a few extreme rows in a rare arm.
-            variance = np.maximum(centred**2 @ (p * (1 - p)), centred**2 @ (a - p) ** 2)
-            if (np.abs(centred @ (a - p)) > _ARM_Z * np.sqrt(variance)).any():
+            if (np.abs(covariate_z(centred, a - p, p * (1 - p))) > _ARM_Z).any():
                 return "differs by arm more than p_h allows"
     return None

@@ -1,17 +1,18 @@
 """What a distal outcome asks of the rows: the unavailable ones count, as untreated."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from skmrt._messages import count_rows, listing
 from skmrt._typing import Array
-from skmrt.inputs.assembly import RowValues
+from skmrt.inputs.assembly import DISTAL_FIX, RowValues
 from skmrt.inputs.selection import Candidates
 from skmrt.inputs.table import Column
 from skmrt.inputs.treatment import Arms
 from skmrt.inputs.trial import Trial
-from skmrt.inputs.values import read_outcome
+from skmrt.inputs.values import read_outcome, refuse_missing
 
 
 def with_unavailable_rows(found: Candidates) -> Candidates:
@@ -63,6 +64,16 @@ def require_one_outcome_each(y: Array, who: Array, rows: Array, ids: Array, labe
         "distal outcome is one number per participant, repeated on their rows: check y and "
         "`groups`. For an outcome that follows each decision point, use WCLS."
     )
+
+
+def require_whole_participants(
+    holes: Mapping[str, Array], dropped: Array, who: Array, rows: Array
+) -> None:
+    """Refuse to drop a part of someone's rows, which would move the share that is available."""
+    is_kept = np.bincount(who, ~dropped) > 0
+    for label, hole in holes.items():
+        fix = f"missing='drop' leaves out whole participants only. {DISTAL_FIX}"
+        refuse_missing(hole & is_kept[who], rows, label, fix)
 
 
 def is_constant_within_participants(trial: Trial) -> bool:

@@ -26,11 +26,25 @@ def check_flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def as_whole(value: Any) -> Any:
+    """Turn a whole float into an int, since R's numbers are floats. Leave anything else."""
+    return int(value) if isinstance(value, float | np.floating) and value.is_integer() else value
+
+
 def check_count(name: str, value: Any, least: int = 1) -> int:
     """Require a whole number."""
+    value = as_whole(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name}={value!r} is not valid. Use a whole number of {least} or more.")
     return int(value)
+
+
+def check_jobs(n_jobs: Any) -> int | None:
+    """Require a number of workers, as joblib takes it."""
+    n_jobs = as_whole(n_jobs)
+    if n_jobs is not None and not (isinstance(n_jobs, Integral) and n_jobs):
+        raise ValueError(f"n_jobs={n_jobs!r} is not valid. Use None, -1 or a number of workers.")
+    return None if n_jobs is None else int(n_jobs)
 
 
 def check_number(name: str, value: Any) -> float:

@@ -10,7 +10,7 @@ from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.exceptions import AvailabilityWarning
 from skmrt.inputs.treatment import Arms, find_arms
-from skmrt.inputs.values import Labels, as_code, warn_lookalikes
+from skmrt.inputs.values import Factorized, as_code, warn_lookalikes
 
 SEARCH_FIX = "In a search, use skmrt.model_selection.ParticipantKFold"
 ONLY_STUDY = "internal"  # the label of the study when `study` is not given
@@ -46,7 +46,7 @@ class Candidates:
 
 
 def order_studies(
-    labels: Labels, available: Array, label: str | None, selection: Selection
+    labels: Factorized, available: Array, label: str | None, selection: Selection
 ) -> tuple[tuple[Any, ...], list[int]]:
     """Return the studies in use, internal first, and each label's place there or -1.
 
@@ -91,7 +91,7 @@ def order_studies(
 
 
 def read_arms(
-    labels: Labels, label: str, selection: Selection, found: Candidates
+    labels: Factorized, label: str, selection: Selection, found: Candidates
 ) -> tuple[Arms, Array]:
     """Return the arms, and the number of each row's arm or -1."""
     arms = selection.arms or find_arms(labels, found.rows, selection.reference, label)

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from skmrt._messages import listing, suggestion
+from skmrt.inputs.exports import blank_marks
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +30,11 @@ def _from_arrow(array: Any) -> pd.Series:
 
 
 def _workable(values: pd.Series) -> pd.Series:
-    """Convert the Arrow types that pandas can hold, but cannot sort or index."""
+    """Convert the Arrow types that pandas cannot sort or index, and blank the missing marks."""
     kind = str(values.dtype) if isinstance(values.dtype, pd.ArrowDtype) else ""
     if kind.startswith("dictionary") or "_view" in kind:
-        return _from_arrow(values.array.__arrow_array__())
-    return values
+        values = _from_arrow(values.array.__arrow_array__())
+    return blank_marks(values)
 
 
 def as_frame(value: Any) -> Any:
@@ -129,12 +130,18 @@ class Table:
         """Fetch a column that `require` has passed."""
         position = self.names.index(name)
         if isinstance(self._data, pd.DataFrame):
-            values = _workable(self._data[self._labels[position]])
+            values = self._data[self._labels[position]]
         elif isinstance(self._data, np.ndarray):
             values = pd.Series(self._data[:, position], copy=False)
         else:
             values = _to_pandas(self._data[self._labels[position]])
-        return Column(values, f"column {name!r}", name)
+        return Column(_workable(values), f"column {name!r}", name)
+
+    def is_boolean(self, name: str) -> bool:
+        """Tell whether a column holds true and false, as against 0 and 1."""
+        return (
+            name in self.names and pd.api.types.infer_dtype(self.column(name).values) == "boolean"
+        )
 
     def argument(self, argument: str, value: Any) -> Column:
         """Resolve an argument that is the name of a column, or has one value per row."""

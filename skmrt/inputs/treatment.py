@@ -12,7 +12,7 @@ from skmrt._messages import count_rows, listing, plain, suggestion
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.inputs.table import Column, Table, as_frame, is_frame
-from skmrt.inputs.values import Labels, as_code, read_numbers
+from skmrt.inputs.values import Factorized, as_code, read_numbers
 
 _SUM_TOLERANCE = 1e-6  # float32 probabilities pass
 _MOST_ARMS = 50
@@ -44,7 +44,7 @@ class Arms:
         return self.labels.index(label) if label in self.labels else -1
 
 
-def find_arms(labels: Labels, rows: Array, reference: Any, label: str) -> Arms:
+def find_arms(labels: Factorized, rows: Array, reference: Any, label: str) -> Arms:
     """Work out the arms from the treatments on these rows."""
     seen = [plain(value) for value in labels.values[labels.present(rows)]]
     if len(seen) > _MOST_ARMS:
@@ -166,10 +166,16 @@ def read_probabilities(resolved: Any, arms: Arms, rows: Array, name: str = "p_h"
         values = read_numbers(part, rows)
         wrong = (values <= 0) | (values >= 1)
         if wrong.any():
+            fix = "Write 60% as 0.6, and mark"
+            if np.isin(values[wrong], (0, 1)).all():
+                fix = (
+                    "Every study must randomize between the same arms. Leave out a study that "
+                    "lacks an arm, and mark"
+                )
             raise ValueError(
                 f"{part.label} is not strictly between 0 and 1 in {count_rows(rows[wrong])}, for "
-                f"example {values[wrong][0]:g}. Write 60% as 0.6, and mark rows that were not "
-                "randomized as unavailable through `availability`."
+                f"example {values[wrong][0]:g}. {fix} rows that were not randomized as "
+                "unavailable through `availability`."
             )
         parts.append(values)
     return _complete(name, parts, rows)

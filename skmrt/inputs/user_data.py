@@ -1,25 +1,27 @@
 """The arguments of `fit` or `score`, and the selection of a Trial from them."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skmrt._frames import under_reticulate
 from skmrt._lazy import lazy
 from skmrt._messages import plain, reading_column, warn
 from skmrt._typing import Array
 from skmrt.exceptions import MissingGroupsWarning
-from skmrt.inputs import checks, distal
-from skmrt.inputs.assembly import RowValues, assemble, incomplete
+from skmrt.inputs import checks, distal, exports
+from skmrt.inputs.assembly import RowValues, advice_on_gaps, assemble, incomplete
 from skmrt.inputs.selection import ONLY_STUDY, Candidates, Selection, order_studies, read_arms
 from skmrt.inputs.table import Column, Table
 from skmrt.inputs.treatment import read_probabilities, resolve_probabilities
 from skmrt.inputs.trial import Trial
 from skmrt.inputs.values import (
-    Labels,
+    Factorized,
+    find_lookalikes,
     is_missing,
     read_feature,
     read_labels,
@@ -29,6 +31,8 @@ from skmrt.inputs.values import (
     refuse_missing,
     warn_lookalikes,
 )
+
+_ROUTING = "A search passes groups on only after sklearn.set_config(enable_metadata_routing=True)."
 
 
 class UserData:
@@ -52,10 +56,8 @@ class UserData:
         if table.n_rows < 2:
             found = "1 sample (one row)" if table.n_rows else "no rows"
             raise ValueError(f"X has {found}. Check the filter or the file that it came from.")
-        self.arguments = {
-            "y": y, "A": A, "study": study, "groups": groups, "p_h": p_h,
-            "availability": availability,
-        }  # fmt: skip
+        self.arguments = {"y": y, "A": A, "study": study, "groups": groups}
+        self.arguments |= {"p_h": p_h, "availability": availability}
         self.sample_weight = None
         if sample_weight is not None:  # a subclass's own `fit` may not take it
             self.arguments["sample_weight"] = sample_weight
@@ -107,17 +109,30 @@ class UserData:
             found = self.rows_in_use(selection, keep)
             rows = (distal.with_unavailable_rows(found) if selection.is_distal else found).rows
             for name, as_category in variables.items():
+                column = self.table.column(name)
                 with reading_column(name):
-                    gap = is_missing(read_feature(self.table.column(name), rows, as_category))
+                    gap = is_missing(read_feature(column, rows, as_category))
                 if gap.any():
-                    gaps[name] = rows[gap]
+                    gaps[column.label] = gap
         key = (repr(selection), frozenset(gaps), None if keep is None else keep.tobytes())
         if key not in self._trials:
-            self._trials[key] = self._build(selection, list(gaps.values()), keep)
+            self._trials[key] = self._build(selection, gaps, keep)
         trial = self._trials[key]
         for name, as_category in variables.items():
-            trial.features.get(name, as_category)
+            feature = trial.features.get(name, as_category)
+            if selection.studies is None and not as_category and isinstance(feature, np.ndarray):
+                exports.warn_of_codes(feature, f"Column {name!r}")
+        if selection.studies is None:  # held-out rows have been checked as another fold's training
+            exports.warn_of_codes(trial.outcomes, self.y.label)
+            self.warn_of_r_logicals(variables)
         return trial
+
+    def warn_of_r_logicals(self, features: Iterable[str]) -> None:
+        """Check the arguments, and the features in use, for an NA that R may have lost."""
+        arguments = (self.y, self.A, self.study, self.availability)
+        if under_reticulate():
+            for column in (*filter(None, arguments), *map(self.table.column, features)):
+                exports.warn_of_r_logical(column.values, column.label)
 
     @lazy
     def available(self) -> Array:
@@ -127,21 +142,22 @@ class UserData:
         return read_yes_no(self.availability)
 
     @lazy
-    def treatments(self) -> Labels:
+    def treatments(self) -> Factorized:
         """A, as it was given."""
         return read_labels(self.A.values)
 
     @lazy
-    def study_labels(self) -> Labels:
+    def study_labels(self) -> Factorized:
         """The study of every row."""
         if self.study is None:
-            return Labels(np.zeros(self.table.n_rows, np.intp), np.array([ONLY_STUDY], object))
+            return Factorized(np.zeros(self.table.n_rows, np.intp), np.array([ONLY_STUDY], object))
         labels = read_labels(self.study.values)
         self._require_labels(labels, self.study.label, "study")
+        warn_lookalikes(labels.values, self.study.label)
         return labels
 
     @lazy
-    def ids(self) -> Labels:
+    def ids(self) -> Factorized:
         """The participant of every row, within their study."""
         groups, index = self.groups, self.table.index
         if groups is None and isinstance(index, pd.MultiIndex):
@@ -151,13 +167,16 @@ class UserData:
             warn(
                 "No `groups` given, so each row is being treated as its own participant, and the "
                 "standard errors ignore dependence within participants. Pass groups=, or make the "
-                "participant the first level of X's MultiIndex. A search passes groups on only "
-                "after sklearn.set_config(enable_metadata_routing=True).",
+                f"participant the first level of X's MultiIndex. {_ROUTING}",
                 MissingGroupsWarning,
             )
-            return Labels(np.arange(self.table.n_rows), np.arange(self.table.n_rows))
+            return Factorized(np.arange(self.table.n_rows), np.arange(self.table.n_rows))
         labels = read_labels(groups.values)
         self._require_labels(labels, groups.label, "participant")
+        if find_lookalikes(labels.values):  # each study may write its ids in its own way
+            for study in range(len(self.study_labels.values)):
+                own = labels.present(np.flatnonzero(self.study_labels.codes == study))
+                warn_lookalikes(labels.values[own], groups.label)
         return labels
 
     @property
@@ -177,11 +196,10 @@ class UserData:
             )
         return "not given: each row counts as one"
 
-    def _require_labels(self, labels: Labels, label: str, unit: str) -> None:
+    def _require_labels(self, labels: Factorized, label: str, unit: str) -> None:
         rows = np.flatnonzero(labels.codes < 0)
         fix = f"Every available row needs its {unit}: fill in the label or remove the row."
         refuse_missing(self.available[rows] != 0, rows, label, fix)
-        warn_lookalikes(labels.values, label)
 
     def rows_in_use(self, selection: Selection, keep: Array | None) -> Candidates:
         """Find the rows that may be available, in the studies that are selected."""
@@ -201,13 +219,14 @@ class UserData:
             refuse_missing(self.study_labels.codes < 0, every, self.study.label, fix)
         if self.groups is None and not isinstance(self.table.index, pd.MultiIndex):
             raise ValueError(
-                "A distal outcome belongs to a participant. Pass groups= to say whose."
+                "A distal outcome belongs to a participant, but no `groups` reached the estimator. "
+                f"Pass groups= to say whose. {_ROUTING}"
             )
         who = self.ids.codes[rows]
         refuse_missing(who < 0, rows, self.groups.label if self.groups else "X's index", fix)
         distal.require_one_outcome_each(y, who, rows, self.ids.values, self.y.label)
 
-    def _build(self, selection: Selection, gaps: list[Array], keep: Array | None) -> Trial:
+    def _build(self, selection: Selection, gaps: dict[str, Array], keep: Array | None) -> Trial:
         found = self.rows_in_use(selection, keep)
         rows = found.rows
         arms, arm = read_arms(self.treatments, self.A.label, selection, found)
@@ -228,12 +247,18 @@ class UserData:
         holes[self.p_h.label if isinstance(self.p_h, Column) else "p_h"] = values.gaps_in_p_h(found)
         if self.availability is not None:
             holes[self.availability.label] = self.available[rows] < 0
-        dropped = incomplete(rows, holes, gaps, selection, self.y.label)
+        holes |= gaps
+        fix = advice_on_gaps(selection, values)
+        dropped = incomplete(rows, holes, selection, self.y.label, fix)
+        if training and values.has_unavailable_rows:
+            distal.require_whole_participants(holes, dropped, self.ids.codes[rows], rows)
         if self.sample_weight is not None:
             values = replace(values, weight=read_weights(self.sample_weight, rows, dropped))
 
-        ids = self.ids if training else Labels(np.zeros(self.table.n_rows, np.intp), np.zeros(1))
-        trial = assemble(self.table, found, values, dropped, ids, arms, selection.missing)
+        ids = (
+            self.ids if training else Factorized(np.zeros(self.table.n_rows, np.intp), np.zeros(1))
+        )
+        trial = assemble(self.table, found, values, dropped, ids, arms, selection)
         if training:
             checks.require_every_arm(trial, self.A.label)
             checks.warn_of_design(

@@ -1,7 +1,9 @@
 """Read one column as numbers, labels, yes/no or a feature, on chosen rows."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -16,13 +18,17 @@ from skmrt.inputs.table import Column
 _YES_NO = {"yes": 1, "y": 1, "true": 1, "t": 1, "no": 0, "n": 0, "false": 0, "f": 0}
 _NUMERIC_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _LOOKS_NUMERIC = re.compile(r"\s*[-+−$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%$€£]?\s*")
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]\d{1,3})?")
+_INVISIBLE = re.compile(r"[\s\u00ad\u200b-\u200f\u2060\ufeff]")
+_LEADING_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)")
+_EXACT_IN_FLOATS = 2**53
 # A column that the user made categorical is believed, up to this many number-like levels.
 _MOST_NUMERIC_LEVELS = 100
 SAS_ZERO = 16.0**-65  # what pandas makes of a zero in a SAS transport file
 
 
 @dataclass(frozen=True, eq=False)
-class Labels:
+class Factorized:
     """A column as codes into its sorted distinct values; a missing or blank value is -1."""
 
     codes: Array
@@ -38,7 +44,7 @@ class Labels:
         return np.append(np.asarray(new_codes, dtype=np.intp), -1)[self.codes[rows]]
 
 
-def _count_labels(values: Array) -> Labels | None:
+def _count_labels(values: Array) -> Factorized | None:
     """Factorize whole numbers of a narrow range by counting, which is faster than hashing."""
     low = int(values.min())
     if not 0 <= int(values.max()) - low <= len(values) or abs(low) > 2**62:
@@ -46,10 +52,10 @@ def _count_labels(values: Array) -> Labels | None:
     offsets = np.subtract(values, low, dtype=np.intp, casting="unsafe")
     seen = np.bincount(offsets) > 0
     codes = offsets if seen.all() else (np.cumsum(seen) - 1)[offsets]
-    return Labels(codes, (np.flatnonzero(seen) + low).astype(values.dtype))
+    return Factorized(codes, (np.flatnonzero(seen) + low).astype(values.dtype))
 
 
-def read_labels(values: pd.Series) -> Labels:
+def read_labels(values: pd.Series) -> Factorized:
     """Factorize; a categorical column keeps the order of its categories."""
     is_whole = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biu" and len(values)
     if is_whole and (counted := _count_labels(values.to_numpy())):
@@ -73,7 +79,7 @@ def read_labels(values: pd.Series) -> Labels:
         order = order[~np.isnan(distinct[order])]  # Arrow holds NaN apart from null
     rank = np.full(len(distinct) + 1, -1)
     rank[order] = np.arange(len(order))
-    return Labels(rank[codes], distinct[order])
+    return Factorized(rank[codes], distinct[order])
 
 
 def as_code(value: Any) -> int | None:
@@ -102,21 +108,35 @@ def read_yes_no(column: Column) -> Array:
     return np.array([code or 0 for code in codes] + [-1])[labels.codes]
 
 
-def warn_lookalikes(values: Any, label: str) -> None:
-    """Warn of labels that differ only in case or spaces."""
-    if getattr(values, "dtype", object) != np.dtype(object):
-        return
-    seen: dict[str, Any] = {}
-    for value in values:
-        first = seen.setdefault("".join(str(value).split()).casefold(), value)
+def _appearance(label: Any) -> str | Decimal:
+    """Reduce a label to what a reader would take it for."""
+    text = label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", text)).casefold()
+    return Decimal(text) if _PLAIN_NUMBER.fullmatch(text) else _LEADING_ZEROS.sub("", text)
+
+
+def find_lookalikes(values: Array) -> tuple[Any, Any] | None:
+    """Return two of these distinct labels that may be one, spelt in two ways."""
+    seen: dict[Any, Any] = {}
+    for value in values if values.dtype == object else ():
+        first = seen.setdefault(_appearance(value), value)
         if first is not value:
-            warn(
-                f"{label} has labels that differ only in case, spaces or type, such as "
-                f"{listing([first, value])}. They are kept apart. If they mean the same, "
-                "clean them, for example with .astype(str).str.strip().str.lower().",
-                LabelWarning,
-            )
-            return
+            return first, value
+    return None
+
+
+def warn_lookalikes(values: Array, label: str) -> None:
+    """Warn of labels that may be one, spelt in two ways."""
+    if pair := find_lookalikes(values):
+        # Escapes show what the eye cannot, such as an accent that is stored apart from its letter.
+        first, second = (ascii(plain(value)) for value in pair)
+        warn(
+            f"{label} has labels that differ only in case, spaces, type, needless zeros or how an "
+            f"accent is stored, such as {first}, {second}. They are kept apart. If they mean the "
+            "same, clean them: with pd.to_numeric for numbers, or else with "
+            ".astype(str).str.normalize('NFKC').str.strip().str.lower().",
+            LabelWarning,
+        )
 
 
 def _floats(values: pd.Series, rows: Array, label: str) -> Array | None:
@@ -159,10 +179,19 @@ def _refuse_infinite(numbers: Array, rows: Array, label: str) -> Array:
 def _text_error(label: str, distinct: Any, otherwise: str = "") -> ValueError:
     distinct = pd.Series(list(distinct), dtype=object)
     odd = distinct[pd.to_numeric(distinct.map(str), errors="coerce").isna()]
+    fix = (
+        "Convert it with pd.to_numeric, or read the file with decimal=',' or na_values=[...]; "
+        "write 60% as 0.6."
+    )
+    is_labelled = [not _LOOKS_NUMERIC.fullmatch(str(value)) for value in distinct]
+    if np.mean(is_labelled) > 0.5:
+        fix = (
+            "If these are the labels of a scale, give each its number with .map({label: number}), "
+            "or read a Stata or SPSS file with convert_categoricals=False."
+        )
     return ValueError(
         f"{label} holds text where numbers are expected, such as "
-        f"{listing((odd if len(odd) else distinct)[:3])}. Convert it with pd.to_numeric, or read "
-        f"the file with decimal=',' or na_values=[...]; write 60% as 0.6.{otherwise}"
+        f"{listing((odd if len(odd) else distinct)[:3])}. {fix}{otherwise}"
     )
 
 
@@ -202,6 +231,18 @@ def read_weights(column: Column, rows: Array, dropped: Array) -> Array:
     return weights
 
 
+def _needs_exact_labels(column: Column, rows: Array, numbers: Array, as_category: bool) -> bool:
+    """Tell whether a category has integers too long for floats. As numbers, they may not merge."""
+    if column.values.dtype.kind == "f" or not (np.abs(numbers) > _EXACT_IN_FLOATS).any():
+        return False
+    if not as_category and column.values.iloc[rows].nunique() > pd.Series(numbers).nunique():
+        raise ValueError(
+            f"{column.label} holds integers so long that some become equal as floats. If they are "
+            "labels, use it inside C() alone; if numbers, subtract their minimum first."
+        )
+    return as_category
+
+
 def read_feature(column: Column, rows: Array, as_category: bool = False) -> Any:
     """Return these rows as floats, or as a Categorical with no unused level.
 
@@ -210,7 +251,7 @@ def read_feature(column: Column, rows: Array, as_category: bool = False) -> Any:
     declared = isinstance(column.values.dtype, pd.CategoricalDtype)
     is_date = as_category and column.values.dtype.kind in "mM"
     numbers = None if declared or is_date else _floats(column.values, rows, column.label)
-    if numbers is not None:
+    if numbers is not None and not _needs_exact_labels(column, rows, numbers, as_category):
         return _refuse_infinite(numbers, rows, column.label)
     try:
         labels = read_labels(column.values.iloc[rows])

@@ -11,23 +11,20 @@ from skmrt.equations.clusters import Clusters
 from skmrt.equations.dual import dot
 from skmrt.equations.regression import ArmFunction
 from skmrt.exceptions import BalanceWarning
+from skmrt.inputs.adherence import covariate_z
 from skmrt.inputs.trial import Trial
 
 IMBALANCE = 0.1  # the customary limit on a standardised mean difference
 _LEVEL = 0.01  # for all columns and studies together
 
 
-def compare_arms(weights: Array, values: Array) -> tuple[Array, Array, Array]:
-    """Return each arm's weighted mean, and the standardised gap and z of each but the reference.
+def compare_arms(weights: Array, values: Array) -> tuple[Array, Array]:
+    """Return each arm's weighted mean, and each other arm's standardised gap from the reference.
 
-    `weights` is (arms, rows), and each arm's sum to 1.
+    `weights` is (arms, rows), and 0 where the row is of another arm.
     """
-    means, spread = weights @ values, max(values.std(), 1e-300)
-    # Given the history the terms are martingale differences, however rows depend.
-    variances = np.sum((weights * (values - means[:, None])) ** 2, axis=1)
-    gaps = means[1:] - means[0]
-    error = np.sqrt(variances[1:] + variances[0])
-    return means, gaps / spread, gaps / np.maximum(error, 1e-12 * spread)
+    means = weights @ values / weights.sum(axis=1)
+    return means, (means[1:] - means[0]) / max(values.std(), 1e-300)
 
 
 def _with_squares(name: str, column: Array) -> Iterator[tuple[str, Array]]:
@@ -52,7 +49,9 @@ def warn_unbalanced(
         weights /= weights.sum(axis=1, keepdims=True)
         for name, column in columns.items():
             for label, values in _with_squares(name, column[span]):
-                _, gaps, z = compare_arms(weights, values)
+                means, gaps = compare_arms(weights, values)
+                own_mean = means[trial.arm[span]]
+                z = [covariate_z(values, w - weights[0], fitted=own_mean) for w in weights[1:]]
                 found[study, label] = np.abs(gaps).max(), np.abs(z).max()
     critical = -special.ndtri(_LEVEL / 2 / max(len(found) * (len(trial.received) - 1), 1))
     flagged = {key: size for key, (size, z) in found.items() if size > IMBALANCE and z > critical}

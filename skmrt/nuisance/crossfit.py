@@ -17,6 +17,7 @@ from skmrt._messages import warn
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.exceptions import EstimationError, FrozenLearnerWarning
+from skmrt.inputs.options import as_whole
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.learners import (
     Predict,
@@ -33,7 +34,7 @@ _SPLITTER_FIX = "Use a number of folds, or a splitter by groups such as GroupKFo
 
 def check_cv(cv: Any) -> None:
     """Require a number of folds or a splitter."""
-    is_count = isinstance(cv, Integral) and not isinstance(cv, bool) and int(cv) >= 2
+    is_count = isinstance(as_whole(cv), Integral) and not isinstance(cv, bool) and int(cv) >= 2
     if not is_count and (isinstance(cv, str) or not hasattr(cv, "split")):
         raise ValueError(f"cv={cv!r} is not 2 or more folds, nor a splitter. {_SPLITTER_FIX}")
 
@@ -68,7 +69,7 @@ def make_folds(trial: Trial, cv: Any) -> Folds:
     """Assign whole participants to folds, from their ids alone."""
     rank = _rank_in_study(trial)
     number = rank * len(trial.studies) + trial.participant_study
-    if isinstance(cv, Integral):
+    if isinstance(as_whole(cv), Integral):
         return Folds(rank % int(cv), number)
     # Participants' rows are interleaved, so a splitter that ignores groups cannot pass by luck.
     owner = np.repeat(np.arange(len(rank)), trial.lengths)
@@ -186,7 +187,7 @@ class CrossFitter:
             training = self.training(X, response, rows, groups[others])
             return delayed(_fit_fold)(learner, training, X.iloc[tests[k]], predict)
 
-        fits = Parallel(n_jobs=self.n_jobs)(task(k) for k in tests)
+        fits = Parallel(n_jobs=as_whole(self.n_jobs))(task(k) for k in tests)
         predictions = np.zeros((len(fits[0][1]), len(y)))
         for test, (_, predicted) in zip(tests.values(), fits, strict=True):
             predictions[:, test] = predicted

@@ -94,6 +94,6 @@ def test_a_contradiction_in_slope_shows_where_the_figures_differ():
     frame = small_trial(200, 0)
     p = np.where(frame["x1"] > 0, 0.7, 0.3)
     frame["a"] = np.random.default_rng(0).binomial(1, 1 - p)
-    message = r"above its mean, p_h averages 0\.700 for an arm that 0\.[23]"
+    message = r"above its mean, p_h averages 0\.700 for arm 1, which 0\.[23]"
     with pytest.warns(exceptions.ProbabilityWarning, match=message):
         fit(WCLS, frame, p_h=p)
