@@ -6,6 +6,7 @@ Their own marks can mean nothing else, and are read as missing. A code that a pe
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 from pandas.io.stata import StataMissingValue
 
 from skmrt._messages import counted, warn
@@ -63,10 +64,8 @@ def blank_marks(values: pd.Series) -> pd.Series:
 
 def _far_codes(numbers: Array) -> Array:
     """Return the usual missing codes that stand far from a column's other values."""
-    if (
-        not len(numbers)
-        or not np.isin([np.fmin.reduce(numbers), np.fmax.reduce(numbers)], _CODES).any()
-    ):
+    ends = [np.fmin.reduce(numbers), np.fmax.reduce(numbers)] if len(numbers) else []
+    if not np.isin(ends, _CODES).any():
         return np.empty(0)
     values, counts = np.unique(numbers[~np.isnan(numbers)], return_counts=True)
     is_code = np.isin(values, _CODES)
