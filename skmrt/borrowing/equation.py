@@ -13,7 +13,6 @@ import numpy as np
 
 from skmrt._messages import silenced
 from skmrt._typing import Array
-from skmrt.borrowing.sources import sources_of
 from skmrt.borrowing.summaries import Matched, match_summary
 from skmrt.borrowing.tradeoff import Contribution
 from skmrt.equations.clusters import Rows
@@ -53,7 +52,7 @@ class SharedEquation:
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis
-        self.sources = sources_of(analysis)
+        self.sources = analysis.sources
         self.summaries: list[Matched] = []
         internal = cache(lambda: self.alone(0).tau)  # a table is read with its help
         self.summaries = [

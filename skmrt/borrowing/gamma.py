@@ -16,6 +16,7 @@ from skmrt.equations.dual import Dual, Value, total
 from skmrt.equations.regression import INVERSE_LINKS, RowFunction, glm
 from skmrt.equations.stack import Influence, Unknown
 from skmrt.fitting.analysis import Analysis
+from skmrt.fitting.requirements import require_participants
 from skmrt.formulas.encoding import Encoder
 from skmrt.inputs.options import check_choice
 
@@ -56,7 +57,7 @@ def _by_column(argument: str, value: Any, f_s: Encoder, free: Sequence[str]) -> 
 def fit_gamma(analysis: Analysis, zeros: Any, links: Any) -> list[GammaColumn]:
     """Solve ``I σ² (f_sj − mean(f_r'γ_j)) f_r`` for each column of f_s that is not in f_r."""
     trial, r, s = analysis.trial, analysis.f_r.encoder, analysis.f_s.encoder
-    analysis.require_participants(analysis.internal)
+    require_participants(analysis, analysis.internal)
     f_r, f_s = (f.recipe(trial)[:, trial.spans[0]] for f in (analysis.f_r, analysis.f_s))
     shared = {name: f_s[s.names.index(name)] for name in analysis.f_s.design.kept_names}
     in_f_r = [

@@ -14,7 +14,7 @@ from skmrt._messages import listing, silenced, warn
 from skmrt._typing import Array
 from skmrt.borrowing.equation import SharedEquation, SharedFit
 from skmrt.borrowing.linearised import Linearised
-from skmrt.borrowing.wider import formula_with
+from skmrt.borrowing.wider import WiderAnalysis, formula_with
 from skmrt.equations.combine import Estimate
 from skmrt.exceptions import EstimationError, MisfitWarning
 from skmrt.fitting.blocks import Effect
@@ -46,9 +46,7 @@ def _moves(sums: Linearised, gradient: Array, kept: Array) -> Array:
 def _refit_wider(fit: SharedFit, sums: Linearised, refit: Refit) -> Estimate:
     """Return the change of the estimate on refitting with every added column."""
     equation, analysis = fit.equation, fit.equation.analysis
-    columns = np.concatenate(sums.wider.columns(slice(None)))
-    names = [":".join(sums.wider.terms[term]) for term in sums.wider.term_of]
-    wider = SharedEquation(analysis.with_columns(columns, names))
+    wider = SharedEquation(WiderAnalysis(analysis, sums.wider))
     weights = fit.weights[: equation.sources.n_studies]
     wide = wider.solve(weights, fit.rows)
     if fit.rows is not None and not analysis.spec.is_bounded:

@@ -20,16 +20,13 @@ from skmrt.nuisance.variance import Variance, VarianceModel, variance_columns
 def _models(analysis: Analysis) -> list[VarianceModel]:
     """Return one model for all studies, or under a bound one for each."""
     trial, spec, shared = analysis.trial, analysis.spec, analysis.f_s.encoder
-    groups: Sequence[tuple[int, ...]] = [analysis.all_studies]
-    knot_rows = slice(None)
-    if spec.is_bounded:
-        groups, knot_rows = [(study,) for study in analysis.all_studies], trial.spans[0]
+    knot_rows = trial.spans[0] if analysis.within_studies else slice(None)
     columns = variance_columns(trial, spec.variance_model, shared, knot_rows)
     return [
         VarianceModel(
             trial, analysis.clusters, studies, columns, spec.variance_model, shared, analysis.fitter
         )
-        for studies in groups
+        for studies in analysis.study_groups(analysis.all_studies)
     ]
 
 
@@ -39,7 +36,7 @@ def _errors(fit: SharedFit) -> Array:
     parts = []
     for study in analysis.all_studies:
         tau = fit.tau
-        if analysis.spec.is_bounded and analysis.m is None and analysis.external:
+        if analysis.within_studies and analysis.m is None and analysis.external:
             try:
                 tau = fit.equation.alone(study, fit.rows).tau
             except EstimationError:

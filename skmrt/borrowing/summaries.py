@@ -33,10 +33,11 @@ class Matched:
     cov: Array
     H: Array
     bias: list[Array]  # how far a discrepancy of size 1 moves b, as a root for each arm
+    row_weight: float  # what one of its rows counts for, beside the rows in use
 
     def contribution(self, by_precision: bool) -> Contribution:
         """Weigh b by H, or by its precision where the rows are weighted by theirs."""
-        H = inverse(self.cov) if by_precision else self.H
+        H = self.row_weight * (inverse(self.cov) if by_precision else self.H)
         if self.free.size:
             H = H - H @ self.free @ np.linalg.solve(self.free.T @ H @ self.free, self.free.T @ H)
         gain = H @ self.implied
@@ -110,4 +111,7 @@ def match_summary(
     else:
         H = np.array(fields["H"])
         bias = [root_of(np.array(M)) @ inverse(H) for M in fields["M"]]
-    return Matched(effect, match, implied, free, cov, H, bias)
+    # Sample weights average 1 over all rows, but a study that is left out must have no say.
+    trial, in_use = analysis.trial, analysis.sources.studies_in_use
+    row_weight = 1.0 if trial.weight is None else trial.weight[trial.in_studies(in_use)].mean()
+    return Matched(effect, match, implied, free, cov, H, bias, row_weight)

@@ -13,13 +13,14 @@ from skmrt.equations.dual import Value
 from skmrt.exceptions import EstimationError, TiltBiasWarning
 from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.blocks import Effect, Regression, Weighting, minus, solve_gaps, wcls
+from skmrt.fitting.requirements import require_participants
 
 _TOLERATED_BIAS = 0.3  # standard errors
 
 
 def _augmented(analysis: Analysis, tau: Regression, study: int) -> Effect:
     """Solve ``(1 − I) o σ² (Ỹ − τ) f_r + I σ² (τ − f_r'β_r) f_r`` for one external study."""
-    analysis.require_participants([study])
+    require_participants(analysis, [study])
     odds = analysis.tilts[study].odds
 
     def gaps(rows: Rows, own: list[Value]) -> list[Value]:

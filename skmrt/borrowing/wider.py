@@ -3,16 +3,17 @@
 import itertools
 import keyword
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from skmrt._typing import Array
 from skmrt.equations.clusters import Rows
-from skmrt.equations.design import interact
+from skmrt.equations.design import interact, orthonormalise
 from skmrt.fitting.analysis import Analysis
 from skmrt.formulas.levels import level_codes
+from skmrt.nuisance.columns import Columns
 
 _MOST_COLUMNS = 60
 _FEWEST_VALUES = 6  # for a spline of three columns
@@ -82,6 +83,27 @@ def wider_columns(analysis: Analysis, widen: bool) -> Wider:
             terms.append((a, b))
             width += more
     return Wider(analysis.f_s.design.columns, variables, terms, len(terms) == len(wanted))
+
+
+class WiderAnalysis(Analysis):
+    """An analysis with the added columns in f_s and the controls, and its nuisances as they were.
+
+    It serves a side calculation on the rows alone: its recipes do not know the new columns.
+    """
+
+    def __init__(self, narrow: Analysis, wider: Wider) -> None:
+        super().__init__(replace(narrow.spec, external_effects=()), narrow.data, narrow.trial)
+        added = np.concatenate(wider.columns(slice(None)))
+        added_names = [":".join(wider.terms[term]) for term in wider.term_of]
+
+        def widened(columns: Columns) -> Columns:
+            names = [f"column {j}" for j in range(columns.design.rank)] + added_names
+            design = orthonormalise(np.concatenate([columns.design.columns, added]), names)
+            return Columns(design, columns.recipe)
+
+        self.sources = narrow.sources.without_summaries()
+        self.f_s, self.g = widened(narrow.f_s), widened(narrow.g)
+        self.p_h, self.missingness, self.m = narrow.p_h, narrow.missingness, narrow.m
 
 
 def _quoted(name: str) -> str:

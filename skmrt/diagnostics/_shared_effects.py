@@ -18,6 +18,7 @@ from skmrt.estimators.record import target_of
 from skmrt.exceptions import EstimationError
 from skmrt.external.effect import read_effects
 from skmrt.fitting.analysis import Analysis
+from skmrt.fitting.requirements import require_external
 from skmrt.inference.degrees import satterthwaite_df
 from skmrt.inference.intervals import Inference
 from skmrt.inference.printout import Printable, Printout
@@ -176,7 +177,7 @@ def shared_effects_test(
         spec = method._analyse(data, all_studies=True).spec
         analysis = Analysis(replace(spec, external_effects=tuple(dict.fromkeys(effects))), data)
         if not effects:
-            analysis.require_external("shared_effects_test")
+            require_external(analysis, "shared_effects_test")
         target, parts = target_of(analysis), _differences(analysis)
     labels = [(study, *label) for study, (own, _) in parts.items() for label in own]
     joined = Estimate.join([difference for _, difference in parts.values()])

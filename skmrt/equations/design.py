@@ -45,6 +45,11 @@ class Design:
         """The names of those columns."""
         return tuple(name for name, kept in zip(self.names, self.kept, strict=True) if kept)
 
+    def constant(self) -> Array:
+        """Return the θ whose predictor is 1 on every row, or as near to it as the span allows."""
+        z = self.columns
+        return np.linalg.lstsq(z @ z.T, z.sum(axis=1), rcond=1e-10)[0]
+
     def names_along(self, direction: Array) -> list[str]:
         """Name the raw columns that a direction in θ involves, the constant only if it is alone."""
         raw = np.abs(self.to_raw @ direction)

@@ -23,7 +23,7 @@ from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.design import Design
-from skmrt.equations.dual import Dual, Value, partials_of, value_of
+from skmrt.equations.dual import Dual, Value, partials_of, total, value_of
 from skmrt.equations.jackknife import Inverse, Reduced, leave_out
 from skmrt.exceptions import SingleParticipantWarning
 
@@ -173,6 +173,11 @@ class Block:
             blocks = [[(z * partials_of(v).get(u, 0.0)) @ z.T for u in effects] for v in values]
             jacobians[rows.study] = jacobians.get(rows.study, 0) - np.block(blocks)
         return scores, jacobians
+
+    def predictor_along(self, directions: Array, rows: Rows) -> Array:
+        """Return how the sum of the predictors moves on some rows, for each direction in θ."""
+        active = self._active[rows.study]
+        return total([directions[:, self.parts[u]] @ rows.of(u.design.columns) for u in active])
 
     def names_along(self, direction: Array, effects_only: bool = True) -> list[str]:
         """Name the raw columns that a direction in the block's coefficients involves."""

@@ -130,7 +130,9 @@ class EffectEstimator(Reporting, BaseEstimator):
 
         It is −½ log(mean squared error of the outcome model), less the log losses of the models
         of p_h and of the study. A model of missingness or of the variance adds its gain over a
-        constant. The score never looks at the size or significance of the effect.
+        constant, and `MCEE` adds its two models given the mediator. The outcome model is judged as
+        it would be fitted with no model of p_h or of missingness, so each of those changes its own
+        term alone. The score never looks at the size or significance of the effect.
 
         Parameters
         ----------

@@ -1,7 +1,7 @@
 """The base of the methods for an outcome at the end of the trial."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -12,21 +12,22 @@ from skmrt.equations.combine import Estimate
 from skmrt.equations.dual import Value
 from skmrt.equations.solve import solve_linear
 from skmrt.equations.stack import Block, Unknown
-from skmrt.estimators.base import EffectEstimator
 from skmrt.estimators.description import describe_distal
-from skmrt.estimators.method import Formula, estimator
+from skmrt.estimators.method import SingleMethod, estimator
 from skmrt.estimators.record import target_of
 from skmrt.fitting.analysis import Analysis
+from skmrt.fitting.requirements import require_participants
 from skmrt.fitting.scoring import Scorer
 from skmrt.fitting.specification import specify
 from skmrt.inference.degrees import residual_df
-from skmrt.inference.scales import DIFFERENCE
 from skmrt.inputs.user_data import UserData
-from skmrt.nuisance.distal import DistalModels, Mean
+from skmrt.nuisance.distal import DistalModels
+from skmrt.nuisance.means import Mean
 from skmrt.nuisance.outcome import by_arm_received
 from skmrt.nuisance.propensity import Probabilities
 from skmrt.results.result import Result
 
+GIVEN_MEDIATOR = "given the mediator"  # the key of that outcome model
 # Gives each effect's pseudo-outcome, from the rows and their Y, A and p_h.
 Contrasts = Callable[[Rows, Any, Any, Value], Sequence[Value]]
 
@@ -58,23 +59,9 @@ def project_contrasts(analysis: Analysis, contrasts: Contrasts, count: int) -> E
 
 
 @estimator
-class Distal(EffectEstimator):
+class Distal(SingleMethod):
     """A method for a distal outcome. A subclass adds its own parameters and writes `_solve`."""
 
-    moderators: Formula = "1"
-    _: KW_ONLY
-    controls: Formula | None = None
-    internal: Any = None
-    propensity_model: Any = None
-    outcome_model: Any = None
-    cov_type: str = "jackknife"
-    reference: Any = None
-    missing: str = "raise"
-    cv: Any = 5
-    n_jobs: int | None = None
-
-    _title: ClassVar[str]
-    _assumes: ClassVar[str]
     _parts: ClassVar[tuple[str, ...]] = ()  # of the effect, where it is split
 
     def _solve(self, analysis: Analysis, models: DistalModels) -> DistalSolution:
@@ -86,9 +73,8 @@ class Distal(EffectEstimator):
                 "missing='weight' weights rows, but a distal outcome is missing for a whole "
                 "participant. Use missing='drop', or impute it and use pool_imputations."
             )
-        parameters = {parameter.name: getattr(self, parameter.name) for parameter in fields(self)}
-        analysis = Analysis(specify(parameters, data, DIFFERENCE, is_distal=True), data)
-        analysis.require_participants([0])
+        analysis = Analysis(specify(self._parameters(), data, self._scale, is_distal=True), data)
+        require_participants(analysis, [0])
         with analysis.spec.blaming_defaults():
             models = DistalModels(analysis.trial, analysis.clusters, analysis.fitter)
             solution = self._solve(analysis, models)
@@ -100,7 +86,10 @@ class Distal(EffectEstimator):
         result = Result(estimate, target, description, df)
         result.controls = "each arm has its own model of the distal outcome"
         mean = partial(by_arm_received, [own.recipe for own in solution.by_arm])
-        scorer = replace(Scorer.of(analysis, mean, None), given_mediator=q.recipe if q else None)
+        scorer = Scorer.of(analysis, mean, None)
+        if q is not None:
+            mu = solution.more[GIVEN_MEDIATOR]
+            scorer = replace(scorer, given_mediator=q.recipe, mean_given_mediator=mu.recipe)
         return {"_result": result, "_scorer": scorer, **_learners(analysis, solution)}
 
 

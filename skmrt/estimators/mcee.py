@@ -7,7 +7,7 @@ from typing import Any
 from skmrt._typing import Array
 from skmrt.equations.clusters import Rows
 from skmrt.equations.dual import Value
-from skmrt.estimators.distal import Distal, DistalSolution, project_contrasts
+from skmrt.estimators.distal import GIVEN_MEDIATOR, Distal, DistalSolution, project_contrasts
 from skmrt.estimators.method import Formula, estimator
 from skmrt.fitting.analysis import Analysis
 from skmrt.nuisance.distal import DistalModels
@@ -86,5 +86,5 @@ class MCEE(Distal):
             return [phi_10 - phi_00, phi_11 - phi_10]
 
         estimate = project_contrasts(analysis, contrasts, 2)
-        more = {"given the mediator": mu, "over the untreated mediator": nu}
+        more = {GIVEN_MEDIATOR: mu, "over the untreated mediator": nu}
         return DistalSolution(estimate, (eta_0, eta_1), how, more, given_mediator)

@@ -45,27 +45,37 @@ def estimator(cls: type[T]) -> type[T]:
 
 
 @estimator
-class Method(EffectEstimator):
-    """One method. A subclass adds its own parameters and writes `_solve`."""
+class SingleMethod(EffectEstimator):
+    """What the methods for proximal and for distal outcomes have in common."""
 
     moderators: Formula = "1"
     _: KW_ONLY
     controls: Formula | None = None
     internal: Any = None
-    p_r: Centring = None
     propensity_model: Any = None
-    controls_by_study: bool = False
+    outcome_model: Any = None
     cov_type: str = "jackknife"
     reference: Any = None
     missing: str = "raise"
-    missingness_model: Any = None
-    outcome_model: Any = None
     cv: Any = 5
     n_jobs: int | None = None
 
     _title: ClassVar[str]
     _assumes: ClassVar[str]
     _scale: ClassVar[Scale] = DIFFERENCE
+
+    def _parameters(self) -> dict[str, Any]:
+        return {parameter.name: getattr(self, parameter.name) for parameter in fields(self)}
+
+
+@estimator
+class Method(SingleMethod):
+    """A method for a proximal outcome. A subclass adds its own parameters and writes `_solve`."""
+
+    _: KW_ONLY
+    p_r: Centring = None
+    controls_by_study: bool = False
+    missingness_model: Any = None
 
     def _solve(self, analysis: Analysis) -> Solution:
         raise NotImplementedError
@@ -76,9 +86,6 @@ class Method(EffectEstimator):
 
     def _check(self, analysis: Analysis, solution: Solution) -> None:
         """Warn of whatever is amiss with a solution."""
-
-    def _parameters(self) -> dict[str, Any]:
-        return {parameter.name: getattr(self, parameter.name) for parameter in fields(self)}
 
     def _analyse(self, data: UserData, all_studies: bool = False) -> Analysis:
         spec = specify(self._parameters(), data, self._scale)

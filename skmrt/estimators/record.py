@@ -10,13 +10,16 @@ from scipy import linalg
 
 from skmrt._messages import silenced
 from skmrt._typing import Array
-from skmrt.borrowing.equation import SharedFit, summary_noise
+from skmrt.borrowing.equation import SharedEquation, SharedFit, summary_noise
 from skmrt.borrowing.precision import weighting_test
 from skmrt.borrowing.projection import Projection, project_fit
+from skmrt.borrowing.row_weights import weigh_rows
 from skmrt.equations.combine import covariance_root
 from skmrt.estimators.solution import Solution
 from skmrt.exceptions import EstimationError
-from skmrt.fitting.analysis import Analysis
+from skmrt.fitting.analysis import Analysis, ConstantNuisances
+from skmrt.fitting.blocks import UNWEIGHTED
+from skmrt.fitting.scales import equations_of
 from skmrt.fitting.scoring import Scorer
 from skmrt.formulas.domain import Domain
 from skmrt.inference.intervals import Inference
@@ -40,7 +43,7 @@ def record(analysis: Analysis, solution: Solution, description: Description) -> 
     by_row = shared.rows if shared else None
     state = {
         "_result": result,
-        "_scorer": Scorer.of(analysis, solution.outcome.mean, by_row.size if by_row else None),
+        "_scorer": _scorer(analysis, solution),
         **({} if shared is None else _shared_coefficients(shared, target)),
         **_learners(analysis, target, by_row is not None and isinstance(by_row.model, list)),
         **solution.attributes,
@@ -54,6 +57,21 @@ def record(analysis: Analysis, solution: Solution, description: Description) -> 
     if shared and solution.projection and target.summaries:
         result.studies = _each_alone(shared, solution.projection, target, order)
     return state
+
+
+def _scorer(analysis: Analysis, solution: Solution) -> Scorer:
+    """Keep each nuisance for `score`, as it is when no other one has shaped it."""
+    outcome, shared = solution.outcome, solution.shared
+    if analysis.trial.unknown_p_h or analysis.missingness is not None:
+        plain = ConstantNuisances(analysis)
+        with silenced():
+            if shared is not None and outcome is shared.unweighted:
+                shared = weigh_rows(SharedEquation(plain).in_full())
+                outcome = shared.unweighted
+            else:
+                regress = equations_of(plain).regress
+                outcome = regress(plain, plain.r_level, plain.all_studies, UNWEIGHTED)
+    return Scorer.of(analysis, outcome.mean, shared.rows.size if shared and shared.rows else None)
 
 
 def _controls(analysis: Analysis, solution: Solution, df: float) -> Inference | str:

@@ -16,6 +16,7 @@ from skmrt.equations.regression import ArmFunction, RowFunction
 from skmrt.equations.solve import solve_linear
 from skmrt.equations.stack import Block, Equation, Unknown
 from skmrt.fitting.analysis import Analysis, Level
+from skmrt.fitting.requirements import require_participants
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.columns import Recipe
 from skmrt.nuisance.outcome import ArmMeans
@@ -175,6 +176,7 @@ def least_squares(
         return inverse_weighted(analysis, rows, error(rows))
 
     solve_linear(block := weighting.block(analysis, studies, [*alpha.unknowns, *betas], equation))
+    alpha.anchor(block, analysis.trial)
     assert level.p.recipe is not None
     mean = partial(_wcls_mean, alpha.fitted(), level.f.fitted(betas), level.p.recipe)
     return Regression(betas, block, residual, mean, error, alpha)
@@ -224,14 +226,14 @@ def wcls(
     analysis: Analysis, level: Level, studies: Sequence[int], weighting: Weighting = UNWEIGHTED
 ) -> Regression:
     """Fit WCLS on these studies, in its orthogonal form if a nuisance is cross-fitted."""
-    analysis.require_participants(studies)
+    require_participants(analysis, studies)
     fit = least_squares if analysis.m is None else _orthogonal
     return fit(analysis, level, studies, weighting)
 
 
 def project(analysis: Analysis, target: ArmFunction) -> Effect:
     """Solve ``I σ² (target − f_r'β_r) f_r``."""
-    analysis.require_participants(analysis.internal)
+    require_participants(analysis, analysis.internal)
     return solve_gaps(
         analysis, analysis.r_level, analysis.internal, lambda rows, own: minus(target(rows), own)
     )

@@ -24,6 +24,7 @@ from skmrt.fitting.blocks import (
     weigh_and_centre,
 )
 from skmrt.fitting.events import eventless_controls, require_events
+from skmrt.fitting.requirements import require_participants
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.columns import Recipe
 from skmrt.nuisance.predictor import Predictor
@@ -131,7 +132,7 @@ def emee(
     analysis: Analysis, level: Level, studies: Sequence[int], weighting: Weighting = UNWEIGHTED
 ) -> Regression:
     """Fit EMEE on these studies, in its orthogonal form if a nuisance is cross-fitted."""
-    analysis.require_participants(studies)
+    require_participants(analysis, studies)
     require_events(analysis, level.f.encoder.terms, studies)
     fit = log_linear if analysis.m is None else _orthogonal
     return fit(analysis, level, studies, weighting)
@@ -139,7 +140,7 @@ def emee(
 
 def project_risk(analysis: Analysis, tau: Regression) -> Effect:
     """Solve ``I σ² [μ (exp(τ_k − f_r'β_k) − 1)] ⊗ f_r``, where μ is the untreated outcome."""
-    analysis.require_participants(analysis.internal)
+    require_participants(analysis, analysis.internal)
     require_events(analysis, analysis.spec.moderators, analysis.internal)
 
     def gaps(rows: Rows, own: list[Value]) -> list[Value]:

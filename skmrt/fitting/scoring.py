@@ -19,6 +19,7 @@ from skmrt.inputs.table import Table
 from skmrt.inputs.trial import Trial
 from skmrt.inputs.user_data import UserData
 from skmrt.nuisance.columns import Recipe
+from skmrt.nuisance.propensity import arm_shares
 
 _TINY = np.finfo(float).tiny
 
@@ -27,6 +28,11 @@ def _log_loss(trial: Trial, probabilities: Array, observed: Array, rows: Array) 
     """Average over the marked rows; both arrays are (classes, rows)."""
     likelihood = np.maximum(np.sum(probabilities * observed, axis=0), _TINY)
     return -float(trial.mean(np.log(likelihood), rows)) if rows.any() else 0.0
+
+
+def _normal_score(trial: Trial, error: Array, rows: Array) -> float:
+    """Return −½ log(mean squared error) over the marked rows."""
+    return -0.5 * float(np.log(max(trial.mean(error**2, rows), _TINY))) if rows.any() else 0.0
 
 
 def _remembered(value: Any) -> Any:
@@ -53,6 +59,8 @@ class Scorer:
     controls: Encoder | None = None  # for the levels of a category such as C(day//7)
     given_mediator: Recipe | None = None  # the arms' probabilities
     observed_share: float | None = None  # of the outcomes in `fit`
+    mean_given_mediator: Recipe | None = None  # on the treated and the unavailable rows
+    p_h_of_size: Recipe | None = None  # what `size` was fitted with, where p_h is estimated
 
     @classmethod
     def of(cls, analysis: Analysis, mean: Recipe, size: Recipe | None) -> "Scorer":
@@ -76,19 +84,23 @@ class Scorer:
             size=size,
             controls=analysis.g.encoder,
             observed_share=float(trial.mean(trial.seen)),
+            p_h_of_size=arm_shares(trial).recipe if size and trial.unknown_p_h else None,
         )
 
     def __call__(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:
         """Return −½ log(mean squared error of m), less the classifiers' log losses."""
         trial = self._held_out(table, y, arguments)
         error = np.abs(trial.y - self.mean(trial))
-        score = -0.5 * np.log(max(trial.mean(error**2, trial.seen), _TINY))
+        score = _normal_score(trial, error, trial.seen)
         p_h = trial.p_h
         if self.propensity is not None:
             rows = trial.in_studies(self.unknown_p_h) & trial.randomized
             fitted = self.propensity(trial)
             score -= _log_loss(trial, fitted, trial.received, rows)
-            p_h = np.where(rows, fitted, p_h)
+            p_h = self.p_h_of_size(trial) if self.p_h_of_size else np.where(rows, fitted, p_h)
+        if self.mean_given_mediator is not None:
+            gaps = trial.y - self.mean_given_mediator(trial)[0]
+            score += _normal_score(trial, gaps, (trial.arm == 1) | ~trial.randomized)
         if self.given_mediator is not None:
             score -= _log_loss(trial, self.given_mediator(trial), trial.received, trial.randomized)
         if self.missingness is not None:
@@ -127,9 +139,8 @@ class Scorer:
             for name, value in arguments.items()
             if name != "p_h" or needs_p_h
         }
-        if (
-            arguments.get("sample_weight") is ...
-        ):  # as in scikit-learn, the score is then unweighted
+        # As in scikit-learn, the score is unweighted unless it is given the weights itself.
+        if arguments.get("sample_weight") is ...:
             del arguments["sample_weight"]
         if lacking := [name for name, value in arguments.items() if value is ...]:
             raise ValueError(

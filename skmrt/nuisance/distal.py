@@ -4,7 +4,6 @@ A distal outcome is the same on all of a participant's rows, so a model that is 
 learns it by heart. Each kind of fit here says how far it guards against that.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,34 +13,22 @@ from skmrt._messages import counted, warn
 from skmrt._typing import Array
 from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.dual import Value, clip
-from skmrt.equations.regression import RowFunction
 from skmrt.equations.solve import solve_linear
 from skmrt.equations.stack import Block, Unknown
 from skmrt.exceptions import BoundedProbabilityWarning, FewParticipantsWarning
 from skmrt.formulas.terms import Terms
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.classifier import Task, fit_classifier, fit_formula, recalibrate
-from skmrt.nuisance.columns import Columns, LearnerInput, Recipe, formula_columns
+from skmrt.nuisance.columns import Columns, LearnerInput, formula_columns
 from skmrt.nuisance.crossfit import CrossFitter, FoldAverage
 from skmrt.nuisance.learners import predict_mean
+from skmrt.nuisance.means import Mean, regress_in_arm
+from skmrt.nuisance.predictor import Layout
 from skmrt.nuisance.propensity import SMALLEST, Probabilities
 
-_RIDGE = 1e-8  # per row: a column that one participant alone has must not keep their outcome
+_RIDGE = 1e-8  # per row
 _MOST_LEVERAGE = 0.1
 _MOST_CERTAIN = 0.05  # share of the rows
-
-
-@dataclass(frozen=True, eq=False)
-class Mean:
-    """A fitted regression. Called on rows, it gives its predictions."""
-
-    function: RowFunction
-    recipe: Recipe
-    learners: Sequence[Any] = ()
-
-    def __call__(self, rows: Rows) -> Value:
-        """Predict."""
-        return self.function(rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,29 +39,24 @@ class DistalModels:
     clusters: Clusters
     fitter: CrossFitter
 
-    def _outcome(self, rows: Rows) -> Array:
-        return rows.of(self.trial.y)
-
-    def _solve(
-        self, columns: Columns, marked: Array, response: RowFunction, ridge: float = 0
-    ) -> Unknown:
-        theta = Unknown(columns.design)
-
-        def equation(rows: Rows) -> list[Value]:
-            return [rows.of(marked) * (response(rows) - theta(rows))]
-
-        penalty = ridge * len(marked) * np.eye(columns.design.rank) if ridge else None
-        solve_linear(Block(self.clusters, [0], [theta], equation, "the controls", penalty))
-        return theta
-
     def stacked(self, columns: Columns, marked: Array, of: Mean | None = None) -> Mean:
         """Regress Y, or another model's predictions, linearly on all participants."""
-        theta = self._solve(columns, marked, of or self._outcome)
-        return Mean(theta, columns.fitted([theta]))
+        layout = Layout(columns)
+        return regress_in_arm(self.trial, self.clusters, layout, lambda rows: rows.of(marked), of)
 
     def left_out(self, columns: Columns, marked: Array) -> Mean:
         """Predict for each participant from the others' linear regression, held fixed."""
-        theta = self._solve(columns, marked, self._outcome, _RIDGE)
+        trial, z, theta = self.trial, columns.design.columns, Unknown(columns.design)
+
+        def equation(rows: Rows) -> list[Value]:
+            return [rows.of(marked) * (rows.of(trial.y) - theta(rows))]
+
+        # The others' rows may lack a level, such as one that this participant alone has. A faint
+        # ridge towards the mean outcome settles it, whatever the origin of y or of a control.
+        theta.theta = columns.design.constant() * trial.mean(trial.y)
+        ridge = _RIDGE * (z if trial.weight is None else z * trial.weight) @ z.T
+        pull = ridge @ theta.theta
+        solve_linear(Block(self.clusters, [0], [theta], equation, "the controls", ridge, pull))
         without = theta.theta - theta.influence().jackknife  # exact, as the equation is linear
         predicted = self.clusters.collect(
             lambda rows: np.sum(rows.spread(without) * rows.of(columns.design.columns), axis=0), [0]

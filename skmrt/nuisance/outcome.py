@@ -13,14 +13,13 @@ from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.design import orthonormalise
 from skmrt.equations.dual import Value
 from skmrt.equations.regression import RowFunction
-from skmrt.equations.solve import solve_linear
-from skmrt.equations.stack import Block
 from skmrt.formulas.terms import INTERCEPT
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.columns import Columns, LearnerInput, Recipe
 from skmrt.nuisance.crossfit import CrossFitter, FoldAverage
 from skmrt.nuisance.learners import is_classifier, predict_event, predict_mean
-from skmrt.nuisance.predictor import Layout, Predictor
+from skmrt.nuisance.means import Mean, regress_in_arm
+from skmrt.nuisance.predictor import Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +28,14 @@ class ArmMeans:
 
     means: Sequence[RowFunction]
     recipe: Recipe  # m(H, A), for the arm received
+    learners: dict[Any, list[Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """A learner's out-of-fold predictions for each arm, beside an intercept, and its clones."""
+
+    predictions: Sequence[Columns]
     learners: dict[Any, list[Any]]
 
 
@@ -43,50 +50,46 @@ def _with_intercept(recipe: Recipe, trial: Trial) -> Array:
     return np.concatenate([np.ones((1, len(trial.y))), recipe(trial)])
 
 
-def _regress_in_arm(
-    trial: Trial, clusters: Clusters, layout: Layout, arm: int, observed: RowFunction
-) -> Predictor:
-    studies = range(len(trial.studies))
-    mean = Predictor(layout, trial, studies)
-
-    def equation(rows: Rows) -> list[Value]:
-        weight = rows.of(trial.received[arm]) * observed(rows)
-        return mean.equations(rows, weight * (rows.of(trial.y) - mean(rows)))
-
-    solve_linear(Block(clusters, studies, mean.unknowns, equation, "outcome_model"))
-    return mean
+def learn_outcome(
+    trial: Trial, learner: Any, learner_input: LearnerInput, fitter: CrossFitter
+) -> Learned:
+    """Cross-fit a learner within each arm, and predict for every row."""
+    everyone = np.ones(len(trial.y), dtype=bool)
+    predict = predict_event if is_classifier(learner) else predict_mean
+    X, y = learner_input(trial), (trial.y > 0).astype(int) if predict is predict_event else trial.y
+    predictions, learners = [], {}
+    for k, arm in enumerate(trial.arms.labels):
+        learners[arm], predicted = fitter.cross_fit(
+            "outcome_model", learner, X, y, (trial.arm == k) & trial.seen, predict, everyone
+        )
+        design = orthonormalise(np.vstack([everyone, predicted]), [INTERCEPT, "outcome_model"])
+        average = FoldAverage(learner_input, learners[arm], predict)
+        predictions.append(Columns(design, partial(_with_intercept, average)))
+    return Learned(predictions, learners)
 
 
 def fit_outcome(
     trial: Trial,
     clusters: Clusters,
-    learner: Any,
-    learner_input: LearnerInput,
+    learned: Learned | None,
     controls: Layout,
-    fitter: CrossFitter,
     observed: RowFunction,
-    apart: bool,
+    share: bool,
 ) -> ArmMeans:
     """Regress Y, within each arm, on the controls and the learner's out-of-fold prediction.
 
     The regression joins the stack. It keeps a poor learner from doing worse than no learner.
-    `observed` weights it for missing outcomes. With `apart`, the studies share no coefficient.
+    `observed` weights it for missing outcomes. The studies may `share` the prediction's slope.
     """
-    X = None if learner is None else learner_input(trial)
-    everyone = np.ones(len(trial.y), dtype=bool)
-    means, recipes, learners = [], [], {}
-    predict = predict_event if is_classifier(learner) else predict_mean
-    y = (trial.y > 0).astype(int) if predict is predict_event else trial.y
-    for k, arm in enumerate(trial.arms.labels):
-        layout = controls
-        if X is not None:
-            learners[arm], predicted = fitter.cross_fit(
-                "outcome_model", learner, X, y, (trial.arm == k) & trial.seen, predict, everyone
-            )
-            design = orthonormalise(np.vstack([everyone, predicted]), [INTERCEPT, "outcome_model"])
-            average = FoldAverage(learner_input, learners[arm], predict)
-            prediction = Columns(design, partial(_with_intercept, average))
-            layout = controls.join(prediction, share=not apart)
-        means.append(_regress_in_arm(trial, clusters, layout, k, observed))
-        recipes.append(means[-1].fitted())
-    return ArmMeans(means, partial(by_arm_received, recipes), learners)
+
+    def regress(arm: int) -> Mean:
+        layout = controls if learned is None else controls.join(learned.predictions[arm], share)
+
+        def weight(rows: Rows) -> Value:
+            return rows.of(trial.received[arm]) * observed(rows)
+
+        return regress_in_arm(trial, clusters, layout, weight)
+
+    means = [regress(arm) for arm in range(len(trial.arms.labels))]
+    recipe = partial(by_arm_received, [mean.recipe for mean in means])
+    return ArmMeans(means, recipe, {} if learned is None else learned.learners)

@@ -11,7 +11,7 @@ from skmrt._typing import Array
 from skmrt.equations.clusters import Rows
 from skmrt.equations.design import constant_design
 from skmrt.equations.dual import Value, total
-from skmrt.equations.stack import Unknown
+from skmrt.equations.stack import Block, Unknown
 from skmrt.formulas.terms import INTERCEPT
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.columns import Columns, Recipe
@@ -75,6 +75,19 @@ class Predictor:
     def equations(self, rows: Rows, value: Value) -> list[Value]:
         """Give the same row value to each of the unknowns that these rows have."""
         return [value] * len(self._active(rows))
+
+    def anchor(self, block: Block, trial: Trial) -> None:
+        """Where a block of linear equations in Y leaves θ free, predict towards Y's mean, not 0."""
+        null = block.inverse.null
+        if not len(null):
+            return
+        level, carriers = np.zeros(block.size), self._shared or self.unknowns
+        constant = carriers[0].design.constant()
+        for unknown in carriers:
+            rows = trial.in_studies(block.studies if unknown.study is None else [unknown.study])
+            if (rows := rows & trial.seen).any():
+                level[block.parts[unknown]] = constant * trial.mean(trial.y, rows)
+        block.theta = block.theta + null.T @ (null @ (level - block.theta))
 
     def names(self, unknown: Unknown) -> list[str]:
         """Name an unknown's raw columns."""

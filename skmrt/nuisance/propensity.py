@@ -1,6 +1,6 @@
 """The probabilities of the arms: p_h, and the centring probabilities p_r and p_s."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -70,6 +70,21 @@ def known_propensity(trial: Trial) -> Probabilities:
     return Probabilities(lambda rows: list(rows.of(trial.p_h)))
 
 
+@stored("by study or given")
+def _by_study_or_given(by_study: Mapping[int, Array], trial: Trial) -> Array:
+    p = trial.p_h.copy()
+    for study, shares in by_study.items():
+        p[:, trial.spans[study]] = shares[:, None]
+    return p
+
+
+def arm_shares(trial: Trial) -> Probabilities:
+    """Use p_h where it is given, and elsewhere the arms' shares of each study's rows."""
+    by_study = {s: trial.mean(trial.received, trial.spans[s]) for s in trial.unknown_p_h}
+    p = _by_study_or_given(by_study, trial)
+    return Probabilities(lambda rows: list(rows.of(p)), partial(_by_study_or_given, by_study))
+
+
 def _bound(p: Sequence[Value], low: float) -> list[Value]:
     bounded = [clip(p_k, low, 1 - low) for p_k in p]
     scale = 1 / total(bounded)
@@ -87,11 +102,9 @@ def fit_propensity(
     model: Any,
     controls: Columns,
     fitter: CrossFitter,
-    apart: bool,
+    groups: Sequence[tuple[int, ...]],
 ) -> Probabilities:
-    """Estimate p_h in the studies that lack it: in each `apart`, or with an intercept for each."""
-    unknown = trial.unknown_p_h
-    groups = [(study,) for study in unknown] if apart else [unknown]
+    """Estimate p_h in each group of the studies that lack it, with an intercept for each study."""
     fits = {
         group: _fit_together(trial, clusters, group, model, controls, fitter) for group in groups
     }

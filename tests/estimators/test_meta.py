@@ -159,7 +159,7 @@ def test_shared_work_is_done_once(df, monkeypatch):
         original = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *a, **k: calls.append(name) or original(*a, **k))
 
-    for name in ("fit_tilt", "fit_outcome", "fit_propensity", "fit_centring"):
+    for name in ("fit_tilt", "learn_outcome", "fit_propensity", "fit_centring"):
         count(analysis, name)
     count(UserData, "_build")
     count(columns, "encode")

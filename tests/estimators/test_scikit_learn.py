@@ -45,7 +45,8 @@ def test_score_by_hand(df):
     model = fit(make(DRWCLS, p_r=0.4, propensity_model="x3"), train, p_h=None)
     p_h = smf.logit("a ~ x3 + study", train).fit(disp=0)
     tilt = smf.logit("study ~ x1 + x2", train).fit(disp=0)
-    weights = np.where(train["a"], 0.4 / p_h.predict(), 0.6 / (1 - p_h.predict()))
+    share = train.groupby("study")["a"].transform("mean")  # the model of p_h has no part in m
+    weights = np.where(train["a"], 0.4 / share, 0.6 / (1 - share))
     m = smf.wls("y ~ x3 + I(a - 0.4) * (x1 + x2)", train, weights=weights).fit()
     expected = (
         -0.5 * np.log(np.mean((test["y"] - m.predict(test)) ** 2))

@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from skmrt._messages import listing, suggestion
 from skmrt._typing import Array
-from skmrt.fitting.analysis import Analysis
+from skmrt.fitting.specification import Specification
 from skmrt.inputs.options import read_bound
 
 
@@ -21,15 +21,23 @@ class Sources:
     bounds: Array  # 0 for the internal study, and for all where there is no bound
     n_studies: int  # that have rows
 
+    @classmethod
+    def of(cls, spec: Specification, studies: Sequence[Any]) -> Self:
+        """List the sources, each with its `max_discrepancy`."""
+        names = [*studies, *(effect.name for effect in spec.external_effects)]
+        bounds = np.zeros(len(names))
+        if spec.is_bounded:
+            bounds[1:] = _read_bounds(spec.max_discrepancy, names[1:])
+        return cls(names, bounds, len(studies))
 
-def sources_of(analysis: Analysis) -> Sources:
-    """List the sources, each with its `max_discrepancy`."""
-    spec, studies = analysis.spec, analysis.trial.studies
-    names = [*studies, *(effect.name for effect in spec.external_effects)]
-    bounds = np.zeros(len(names))
-    if spec.is_bounded:
-        bounds[1:] = _read_bounds(spec.max_discrepancy, names[1:])
-    return Sources(names, bounds, len(studies))
+    @property
+    def studies_in_use(self) -> tuple[int, ...]:
+        """The studies with rows that an infinite bound does not leave out."""
+        return tuple(np.flatnonzero(np.isfinite(self.bounds[: self.n_studies])).tolist())
+
+    def without_summaries(self) -> "Sources":
+        """Keep the sources that have rows."""
+        return Sources(self.names[: self.n_studies], self.bounds[: self.n_studies], self.n_studies)
 
 
 def _read_bounds(value: Any, sources: Sequence[Any]) -> Array:
