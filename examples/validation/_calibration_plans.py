@@ -1,6 +1,7 @@
 """The part of calibration.py that runs trials as they were planned."""
 
 import argparse
+import warnings
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,13 +11,12 @@ import pandas as pd
 from _report import repeat, show
 
 from skmrt import EMEE, PEMEE, PWCLS, WCLS, ExternalEffect
+from skmrt.exceptions import PlanWarning
 from skmrt.planning import Plan, linear, quadratic
 
 CURVE = Plan(42, 5, p=0.4, effect=quadratic(0.1, 0, 29), availability=0.7)
-ARMS = Plan(
-    30, 3, effect={"walk": linear(0.15, 0.2), "stand": 0.05},
-    p={"none": 0.4, "walk": 0.3, "stand": 0.3}, availability=0.8,
-)  # fmt: skip
+SHARES = {"none": 0.4, "walk": 0.3, "stand": 0.3}
+ARMS = Plan(30, 3, effect={"walk": linear(0.15, 0.2), "stand": 0.05}, p=SHARES, availability=0.8)
 PLANS = {
     "constant": Plan(30, effect=0.15),
     "linear": Plan(60, 3, p=0.6, effect=linear(0.08, 0.14), availability=linear(0.6, 0.9)),
@@ -68,8 +68,11 @@ def plans(options: argparse.Namespace) -> None:
     cases["walk against stand"] = (ARMS, ("walk", "stand"))
     rows = {}
     for name, (plan, pair) in cases.items():
-        n = plan.sample_size(between=pair)
-        planned, found = plan.power(n, between=pair), partial(_detects, plan, n, pair)
+        # make_data shifts a person's effects alike in every arm, as the plan assumes.
+        with warnings.catch_warnings(action="ignore", category=PlanWarning):
+            n = plan.sample_size(between=pair)
+            planned = plan.power(n, between=pair)
+        found = partial(_detects, plan, n, pair)
         rows[name] = [n, 100 * planned, 100 * repeat(found, options, 2).mean()]
     show("Power, %", pd.DataFrame(rows, ["participants", "planned", "found"]).T)
     for name in ("constant", "constant, effect_sd=0.2", "binary, constant"):

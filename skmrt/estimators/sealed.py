@@ -92,7 +92,8 @@ def seal_learners(state: dict[str, Any]) -> dict[str, Any]:
 
 def open_learners(state: dict[str, Any], estimator: str) -> dict[str, Any]:
     """Undo `seal_learners`. Warn of whatever does not open, and leave it sealed."""
-    opened, errors = {}, []
+    opened: dict[str, Any] = {}
+    errors = []
     for name, value in state.items():
         try:
             opened |= value.open() if isinstance(value, Sealed) else {name: value}

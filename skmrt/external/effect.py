@@ -15,6 +15,7 @@ from skmrt._wrappers import unwrap
 from skmrt.exceptions import DisclosureWarning
 from skmrt.external.file import (
     FIELDS,
+    NOISE_FACTOR,
     check_fields,
     read_file,
     write_file,
@@ -130,6 +131,7 @@ class ExternalEffect(Printable):
                 "cov": result.inference.root.T @ result.inference.root,
                 "H": information.H,
                 "M": information.M,
+                NOISE_FACTOR: information.noise_factor,
             }
         )
 
@@ -301,6 +303,7 @@ class ExternalEffect(Printable):
             "Rows": f"{self.n_rows:,}",
             "Arms": fields["arms"] and listing(fields["arms"], len(fields["arms"])),
             **{f"Levels of {c}": listing(own, len(own)) for c, own in fields["levels"].items()},
+            "Noise factor": fields.get(NOISE_FACTOR) and f"{fields[NOISE_FACTOR]:.6g}",
             "Correlation": None if fields["cov"] else "that of the internal study",
         }
         table = pd.DataFrame({"estimate": self.coef, "stderr": self.stderr})

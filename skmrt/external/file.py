@@ -19,11 +19,12 @@ from skmrt.formulas.limits import check_width
 from skmrt.inference.scales import SCALES
 from skmrt.inputs.options import check_choice
 
-FORMAT, FORMAT_VERSION = "skmrt.ExternalEffect", 1
+FORMAT, FORMAT_VERSION = "skmrt.ExternalEffect", 2
 FIELDS = (
     "name", "scale", "outcome", "n_participants", "n_rows", "arms", "columns", "levels", "coef",
     "stderr", "cov", "H", "M",
 )  # fmt: skip
+NOISE_FACTOR = "noise_factor"  # the field that version 2 adds; a summary may lack it
 _MOST_BYTES = 50_000_000
 _MOST_COUNT = 10**12
 # Each number, list or text takes many times its length in memory. No summary has more than this.
@@ -134,6 +135,10 @@ def check_fields(given: Mapping[str, Any]) -> dict[str, Any]:
         fields["H"] = check_symmetric("H", read_numbers("H", given["H"], (size, size))).tolist()
         by_arm = read_numbers("M", given["M"], (len(arms) - 1, size, size))
         fields["M"] = [check_symmetric("M", matrix, definite=False).tolist() for matrix in by_arm]
+    if given.get(NOISE_FACTOR) is not None:
+        fields[NOISE_FACTOR] = read_numbers(NOISE_FACTOR, [given[NOISE_FACTOR]], (1,)).item()
+        if fields[NOISE_FACTOR] <= 0 or fields["H"] is None:
+            raise ValueError(f"{NOISE_FACTOR} must be above 0, and needs H. Save the file again.")
     return fields
 
 
@@ -146,7 +151,8 @@ def as_json(fields: Mapping[str, Any]) -> str:
             return f"[\n{rows}\n{indent}]"
         return json.dumps(value, ensure_ascii=False, allow_nan=False)
 
-    every = {"format": FORMAT, "version": FORMAT_VERSION, **fields}
+    version = FORMAT_VERSION if NOISE_FACTOR in fields else 1  # the oldest that can hold it
+    every = {"format": FORMAT, "version": version, **fields}
     return "{\n" + ",\n".join(f'  "{k}": {write(v, "  ")}' for k, v in every.items()) + "\n}\n"
 
 
@@ -198,11 +204,12 @@ def _parse(content: bytes) -> dict[str, Any]:
             f"It has format version {version}, newer than the {FORMAT_VERSION} that this skmrt "
             "reads. Upgrade skmrt."
         )
-    if lacking := [field for field in FIELDS if field not in found]:
+    expected = FIELDS if version == 1 else (*FIELDS, NOISE_FACTOR)
+    if lacking := [field for field in expected if field not in found]:
         raise ValueError(
             f"It lacks the field {listing(lacking)}. Ask for the file as it was saved."
         )
-    if unknown := [field for field in found if field not in FIELDS]:
+    if unknown := [field for field in found if field not in expected]:
         raise ValueError(
             f"It has the unknown field {listing(unknown)}. Ask for the file as it was saved."
         )

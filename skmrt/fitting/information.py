@@ -43,9 +43,25 @@ def _support(analysis: Analysis) -> dict[str, int]:
     return {name: int(np.logical_or.reduceat(mark, starts).sum()) for name, mark in marks.items()}
 
 
+def _noise_factor(analysis: Analysis) -> float | None:
+    """Return Σ w² u² / u_h over Σ w u, which is 1 where the centring probability is p_h.
+
+    It lets a plan recover the outcome's variance, and plans borrow a difference of two arms.
+    """
+    trial, sums = analysis.trial, np.zeros(2)
+    if len(trial.arms.labels) > 2 or not analysis.spec.scale.has_units:
+        return None
+    for rows in analysis.clusters.batches(analysis.all_studies):
+        p, p_h = analysis.r_level.p(rows), analysis.p_h(rows)
+        weight = np.ones(len(rows.of(trial.y))) if trial.weight is None else rows.of(trial.weight)
+        u = weight * p[0] * p[1]
+        sums += np.sum(u**2 / (p_h[0] * p_h[1])), np.sum(u)
+    return float(sums[0] / sums[1])
+
+
 def information_of(analysis: Analysis, fit: Regression) -> Information:
     """Keep what a summary needs of a fit on the moderators."""
     H, M = moments(analysis, analysis.r_level, analysis.all_studies, fit.baseline)
     loadings = np.kron(np.eye(len(M)), analysis.f_r.design.loadings)
     H, *M = (loadings.T @ matrix @ loadings for matrix in (H, *M))
-    return Information(H, M, _support(analysis))
+    return Information(H, M, _support(analysis), _noise_factor(analysis))

@@ -13,20 +13,24 @@ from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.external.effect import ExternalEffect
 from skmrt.inputs.options import check_alpha, check_count, check_number
-from skmrt.planning._design import Design, read_design
 from skmrt.planning._power import power_by_size
+from skmrt.planning._schedule import Schedule, read_schedule
 from skmrt.planning._simulate import simulate
 from skmrt.planning._trends import Trend
 from skmrt.planning._width import fewest_for_width, width_by_size
 from skmrt.planning._words import paragraph
 
 _MOST_PARTICIPANTS = 1_000_000
+_MOST_VALUES = 1_000_000_000  # in a simulated trial
 
 
-def _least(suffices: Callable[[int], bool], low: int, goal: str, fix: str) -> int:
+def _least(suffices: Callable[[int], bool], low: int, goal: str, suspect: str) -> int:
     """Bisect for the smallest size that suffices."""
     if not suffices(high := _MOST_PARTICIPANTS):
-        raise ValueError(f"No trial of up to a million participants reaches {goal}. {fix}")
+        raise ValueError(
+            f"No trial of up to a million participants reaches {goal}. Check {suspect} and "
+            "its units, or add decision points."
+        )
     while low < high:
         middle = int(np.sqrt(low * high))
         low, high = (low, middle) if suffices(middle) else (middle + 1, high)
@@ -71,7 +75,8 @@ class Plan:
         For a yes/no outcome, its probability without treatment.
     effect_sd : float, default=0
         The standard deviation, between participants, of their own effects, in the units of
-        `effect`. A participant's effect is shifted alike on every day and in every arm.
+        `effect`. A participant's effect is shifted alike on every day and in every arm. A
+        `PlanWarning` says where a comparison of arms depends on that.
 
     Examples
     --------
@@ -93,10 +98,10 @@ class Plan:
     effect_sd: float = 0
 
     def __post_init__(self) -> None:
-        vars(self)["_checked"] = read_design(self)
+        vars(self)["_checked"] = read_schedule(self)
 
     @property
-    def _design(self) -> Design:
+    def _schedule(self) -> Schedule:
         return vars(self)["_checked"]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -124,8 +129,8 @@ class Plan:
         float or ndarray
             The power at each size.
         """
-        sizes = _sizes(n, self._design.n_coefficients + 1)
-        power = power_by_size(self._design, between, check_alpha(alpha))(sizes)
+        sizes = _sizes(n, self._schedule.n_coefficients + 1)
+        power = power_by_size(self._schedule, between, check_alpha(alpha))(sizes)
         return power if sizes.ndim else float(power)
 
     def sample_size(
@@ -149,11 +154,9 @@ class Plan:
         """
         if not 0 < check_number("power", power) < 1:
             raise ValueError(f"power={power!r} is not strictly between 0 and 1. Write 80% as 0.8.")
-        by_size = power_by_size(self._design, between, check_alpha(alpha))
-        return _least(
-            lambda n: by_size(n) >= power, self._design.n_coefficients + 1, f"power={power:g}",
-            "Check the effect and its units, or add decision points.",
-        )  # fmt: skip
+        by_size = power_by_size(self._schedule, between, check_alpha(alpha))
+        fewest = self._schedule.n_coefficients + 1
+        return _least(lambda n: by_size(n) >= power, fewest, f"power={power:g}", "the effect")
 
     def width(
         self,
@@ -178,7 +181,7 @@ class Plan:
             The bound, in the outcome's units. None takes the effect to be shared exactly.
         outcome_sd : float, optional
             The outcome's standard deviation given the controls. The default is the one that
-            `external` implies, or else 1.
+            `external` implies, which a `PlanWarning` states, or else 1.
         means : mapping of str to float, optional
             The expected mean, in the new trial, of each moderator column of `external`.
         alpha : float, default=0.05
@@ -192,9 +195,9 @@ class Plan:
             The upper limit minus the lower one, at each size.
         """
         by_size = width_by_size(
-            self._design, between, external, max_discrepancy, outcome_sd, means, alpha
+            self._schedule, between, external, max_discrepancy, outcome_sd, means, alpha
         )
-        sizes = _sizes(n, fewest_for_width(self._design))
+        sizes = _sizes(n, fewest_for_width(self._schedule))
         return np.vectorize(by_size, [float])(sizes) if sizes.ndim else by_size(int(sizes))
 
     def sample_size_for_width(
@@ -225,12 +228,10 @@ class Plan:
         if check_number("width", width) <= 0:
             raise ValueError(f"width={width!r} is not valid. Use a length above 0.")
         by_size = width_by_size(
-            self._design, between, external, max_discrepancy, outcome_sd, means, alpha
+            self._schedule, between, external, max_discrepancy, outcome_sd, means, alpha
         )
-        return _least(
-            lambda n: by_size(n) <= width, fewest_for_width(self._design),
-            f"width={width:g}", "Check its units, or add decision points.",
-        )  # fmt: skip
+        fewest = fewest_for_width(self._schedule)
+        return _least(lambda n: by_size(n) <= width, fewest, f"width={width:g}", "the width")
 
     def make_data(self, n: int) -> Callable[..., Bunch]:
         """Return a function that simulates the trial, for `skmrt.simulation.evaluate`.
@@ -247,10 +248,13 @@ class Plan:
             estimator's `moderators`, `controls` and `reference`; and the true `coef`. X has the
             column day, counted from 0, and noise columns z1, z2, ... that make up `n_controls`.
         """
-        return partial(self._simulate, check_count("n", n, 2))
+        n, schedule = check_count("n", n, 2), self._schedule
+        if n * schedule.availability.size * schedule.n_coefficients > _MOST_VALUES:
+            raise ValueError(f"n={n:,} would simulate over {_MOST_VALUES:,} values. Use fewer.")
+        return partial(self._simulate, n)
 
     def _simulate(self, n: int, random_state: Any = None) -> Bunch:
-        return simulate(self._design, n, random_state)
+        return simulate(self._schedule, n, random_state)
 
     def __repr__(self) -> str:
-        return paragraph(self, self._design)
+        return paragraph(self, self._schedule)

@@ -6,52 +6,74 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from skmrt._messages import warn
 from skmrt._typing import Array
+from skmrt.exceptions import PlanWarning
 from skmrt.inference.testing import noncentral_f_tail
-from skmrt.planning._design import Design
+from skmrt.planning._schedule import Schedule
+
+_TOLERATED_COST = 1.1  # in participants, for the test of all arms
 
 
-def _terms_by_day(design: Design) -> tuple[Array, Array]:
+def _terms_by_day(schedule: Schedule) -> tuple[Array, Array]:
     """Return each day's terms of M and S, the bread and the meat, as (arms, arms, days)."""
-    p, available = design.p, design.availability
+    p, available = schedule.p, schedule.availability
     unit = np.eye(len(p))[:, :, None, None]
     variance = unit * p - p[:, None] * p  # σ² = diag(p) − pp'
-    if design.risk is None:
+    if schedule.risk is None:
         return ((available * variance).sum(axis=-1),) * 2
-    risk, scale = design.risk, np.exp(np.sum(p * design.effect, axis=0))
+    risk, scale = schedule.risk, np.exp(np.sum(p * schedule.effect, axis=0))
     meat = (1 - p.sum(axis=0)) * (1 - risk) * p[:, None] * p  # from the reference arm
     for k, centred in enumerate(unit - p):
-        meat += p[k] * (np.exp(-design.effect[k]) - risk) * centred[:, None] * centred
+        meat += p[k] * (np.exp(-schedule.effect[k]) - risk) * centred[:, None] * centred
     weight = available * risk * scale
     return (weight * variance).sum(axis=-1), (weight * scale * meat).sum(axis=-1)
 
 
-def covariance(design: Design, f: Array) -> Array:
+def covariance(schedule: Schedule, f: Array, independent: bool = False) -> Array:
     """Return n times the covariance of the effects on the columns f, arm by arm.
 
-    f is (days, columns), with the constant first.
+    f is (days, columns), with the constant first. A person's effects are shifted alike in every
+    arm, unless they are `independent`.
     """
-    size = len(design.p) * f.shape[1]
+    size = len(schedule.p) * f.shape[1]
     M, S = (
         np.einsum("abd,di,dj->aibj", terms, f, f).reshape(size, size)
-        for terms in _terms_by_day(design)
+        for terms in _terms_by_day(schedule)
     )
-    # A person's own effect shifts the intercept of every arm alike, however long they are followed.
-    intercepts = np.arange(size) % f.shape[1] == 0
-    between_people = design.effect_sd**2 * np.outer(intercepts, intercepts)
-    return np.linalg.solve(M, np.linalg.solve(M, S).T) + between_people
+    # A person's own effect shifts the intercepts, however long they are followed.
+    intercepts = 1.0 * (np.arange(size) % f.shape[1] == 0)
+    shifts = np.diag(intercepts) if independent else np.outer(intercepts, intercepts)
+    return np.linalg.solve(M, np.linalg.solve(M, S).T) + schedule.effect_sd**2 * shifts
 
 
-def power_by_size(design: Design, between: Any, alpha: float) -> Callable[[Any], Any]:
+def warn_if_arms_must_vary_alike(cost: float, between: Any) -> None:
+    """`cost` is the ratio of participants needed, were a person's effects independent by arm."""
+    if cost > (1 + 1e-9 if between is not None else _TOLERATED_COST):
+        warn(
+            "effect_sd shifts a participant's effects alike in every arm, so it cancels between "
+            "two arms other than the reference. If their effects in the arms are independent, "
+            f"this comparison needs about {cost:.2f} times the participants. Allow for that, or "
+            "simulate the spread that you expect with skmrt.simulation.evaluate.",
+            PlanWarning,
+        )
+
+
+def power_by_size(schedule: Schedule, between: Any, alpha: float) -> Callable[[Any], Any]:
     """Return the power of the F test as a function of the number of participants."""
-    n_days, n_columns = design.effect.shape[1], design.coef.shape[1]
+    n_days, n_columns = schedule.effect.shape[1], schedule.coef.shape[1]
     f = np.vander(np.linspace(-1, 1, n_days), n_columns, increasing=True)
-    beta = np.linalg.lstsq(f, design.effect[:, :, 0].T, rcond=None)[0].T.ravel()
-    C = np.kron(design.contrast(between), np.eye(n_columns))
-    noncentrality = C @ beta @ np.linalg.solve(C @ covariance(design, f) @ C.T, C @ beta)
+    beta = np.linalg.lstsq(f, schedule.effect[:, :, 0].T, rcond=None)[0].T.ravel()
+    C = np.kron(schedule.contrast(between), np.eye(n_columns))
+    noncentrality, if_independent = (
+        C @ beta @ np.linalg.solve(C @ covariance(schedule, f, independent) @ C.T, C @ beta)
+        for independent in (False, True)
+    )
+    if if_independent > 0:
+        warn_if_arms_must_vary_alike(noncentrality / if_independent, between)
 
     def power(n: Any) -> Any:
-        df = n - design.n_coefficients
+        df = n - schedule.n_coefficients
         critical = special.fdtri(len(C), df, 1 - alpha)
         return noncentral_f_tail(critical, len(C), df, n * noncentrality)
 

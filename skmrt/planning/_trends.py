@@ -1,6 +1,7 @@
 """Quantities that may change over the days of a trial."""
 
 from dataclasses import dataclass
+from operator import length_hint
 from typing import Any
 
 import numpy as np
@@ -87,13 +88,15 @@ def over_time(argument: str, value: Any, days: int, per_day: int) -> Array:
     elif not np.iterable(value) or isinstance(value, str):
         values = np.full(days, check_number(argument, value))
     else:
-        values = np.array(value, dtype=object)
-        if values.shape not in ((days,), (days * per_day,), (days, per_day)):
+        # The length comes first, so that a huge list is not copied.
+        length = length_hint(value)
+        shape = (length,) if length > days * per_day else np.array(value, dtype=object).shape
+        if shape not in ((days,), (days * per_day,), (days, per_day)):
             raise ValueError(
-                f"{argument} has the shape {values.shape}. Give one value for each of the {days} "
+                f"{argument} has the shape {shape}. Give one value for each of the {days} "
                 f"days, or for each of the {days * per_day} decision points."
             )
-        values = values.reshape(days, -1)
+        values = np.array(value, dtype=object).reshape(days, -1)
         values = np.array(
             [
                 [check_number(f"On day {d}, {argument}", v) for v in own]

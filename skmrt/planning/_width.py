@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skmrt._messages import listing
+from skmrt._messages import listing, warn
 from skmrt._typing import Array
 from skmrt.borrowing.dispersion import Scatter, least_log_variance, relative_dispersion
 from skmrt.borrowing.tradeoff import Contribution, Tradeoff, root_of
+from skmrt.exceptions import PlanWarning
 from skmrt.external.effect import ExternalEffect
+from skmrt.external.file import NOISE_FACTOR
 from skmrt.inference.bias import margin, worst_bias
 from skmrt.inference.intervals import t_quantile
 from skmrt.inference.scales import DIFFERENCE, LOG_RELATIVE_RISK
 from skmrt.inputs.options import check_alpha, check_number, read_bound
-from skmrt.planning._design import Design
-from skmrt.planning._power import covariance
+from skmrt.planning._power import covariance, warn_if_arms_must_vary_alike
+from skmrt.planning._schedule import Schedule
 
 
 def _expected_columns(effect: ExternalEffect, means: Any) -> tuple[Array, int]:
@@ -72,12 +74,6 @@ class Borrowed:
         part = Contribution(T.T @ H @ T, [root_of(M) @ T], noise=root_of(V) @ H @ T)
         return cls(part, effect.n_participants)
 
-    def row_variance(self, effect_sd: float) -> float:
-        """Return the outcome's variance that the summary implies, if its effects varied so too."""
-        noise, H = self.part.noise, self.part.H
-        between_people = effect_sd**2 * (H[0] @ np.linalg.solve(H, H[0])) / self.n_participants
-        return float(np.trace(noise @ np.linalg.solve(H, noise.T)) / (len(H) + between_people))
-
     def width(
         self,
         n: int,
@@ -115,20 +111,49 @@ class Borrowed:
         return tradeoff.best_weights(tradeoff.dispersions(relative, both, trace))
 
 
-def fewest_for_width(design: Design) -> int:
+def implied_variance(effect: ExternalEffect) -> float:
+    """Return the outcome's variance in a summary's own trial, and warn that it is used."""
+    fields, first = effect._fields, effect._is_intercept.argmax()
+    V = np.array(fields["cov"])
+    H = np.linalg.inv(V) if fields["H"] is None else np.array(fields["H"])
+    # V is about φH⁻¹. Effects that vary between people add to the mean effect's φ alone, so what
+    # it exceeds the slopes' by, beyond chance, is not the outcome's noise.
+    n, n_slopes, total = effect.n_participants, len(H) - 1, np.trace(V @ H)
+    of_mean, excess = H[first] @ V @ H[first] / H[first, first], 1.0
+    if n_slopes:
+        slopes = Scatter((total - of_mean) / n_slopes, least_log_variance(n, n_slopes))
+        excess = relative_dispersion(Scatter(of_mean, least_log_variance(n, 1)), slopes)
+    # With p_h unknown, take the one that tells most, so that the variance is not too small.
+    factor = fields.get(NOISE_FACTOR) or H[first, first] / (effect.n_rows * 0.5 * 0.5)
+    variance = float(total / (n_slopes + excess) / factor)
+    unknown_p_h = (
+        " The summary does not record how its trial randomized, so that is taken as half and "
+        "half; otherwise the true value is smaller."
+    )
+    warn(
+        f"outcome_sd is not given, so it is taken as {np.sqrt(variance):.4g}, which the summary "
+        f"{effect.name!r} implies. Widths and bounds are then in the outcome's units, and not in "
+        f"standard deviations as without `external`.{'' if NOISE_FACTOR in fields else unknown_p_h}"
+        " Pass the same outcome_sd with and without `external` to compare them.",
+        PlanWarning,
+    )
+    return variance
+
+
+def fewest_for_width(schedule: Schedule) -> int:
     """Return the size that leaves the mean effect one degree of freedom."""
-    return len(design.coef) + design.n_controls + 1
+    return len(schedule.coef) + schedule.n_controls + 1
 
 
-def _check_external(design: Design, external: Any) -> None:
+def _check_external(schedule: Schedule, external: Any) -> None:
     if not isinstance(external, ExternalEffect):
         raise TypeError(f"external is a {type(external).__name__}. Pass one ExternalEffect.")
-    if len(design.coef) > 1:
+    if len(schedule.coef) > 1:
         raise ValueError(
             "A width with `external` is for two arms: with more, one weight serves every arm, and "
             "no formula gives it. Simulate the fit, with make_data and skmrt.simulation.evaluate."
         )
-    if external.scale != (DIFFERENCE if design.risk is None else LOG_RELATIVE_RISK).name:
+    if external.scale != (DIFFERENCE if schedule.risk is None else LOG_RELATIVE_RISK).name:
         raise ValueError(
             f"external is on the scale {external.scale!r}, and the plan is not. A plan is for "
             "a log relative risk where it has `risk`, and otherwise for a difference."
@@ -136,7 +161,7 @@ def _check_external(design: Design, external: Any) -> None:
 
 
 def width_by_size(
-    design: Design,
+    schedule: Schedule,
     between: Any,
     external: Any,
     max_discrepancy: Any,
@@ -145,37 +170,41 @@ def width_by_size(
     alpha: float,
 ) -> Callable[[int], float]:
     """Return the expected length as a function of the number of participants."""
-    alpha, contrast = check_alpha(alpha), design.contrast(between)
+    alpha, contrast = check_alpha(alpha), schedule.contrast(between)
     if len(contrast) > 1:
-        assert design.arms is not None
+        assert schedule.arms is not None
         raise ValueError(
             "With several arms, a width is for one pair. Name it, as in "
-            f"between={design.arms[1::-1]}."
+            f"between={schedule.arms[1::-1]}."
         )
-    if outcome_sd is not None and design.risk is not None:
+    if outcome_sd is not None and schedule.risk is not None:
         raise ValueError(
             "outcome_sd is set, but `risk` already gives the outcome's variance. Leave it out."
         )
     if outcome_sd is not None and check_number("outcome_sd", outcome_sd) <= 0:
         raise ValueError(f"outcome_sd={outcome_sd!r} is not valid. Use a number above 0.")
-    constant = np.ones((len(design.availability), 1))
-    variance = (contrast @ covariance(design, constant) @ contrast.T).item()
+    constant = np.ones((len(schedule.availability), 1))
+    variance, if_independent = (
+        (contrast @ covariance(schedule, constant, independent) @ contrast.T).item()
+        for independent in (False, True)
+    )
+    warn_if_arms_must_vary_alike(if_independent / variance, between)
     unit = 1.0 if outcome_sd is None else outcome_sd**2
     if external is None:
         if max_discrepancy is not None or means is not None:
             raise ValueError(
                 "max_discrepancy and means are about `external`, which is not given. Pass it."
             )
-        used = fewest_for_width(design) - 1
+        used = fewest_for_width(schedule) - 1
         return lambda n: 2 * t_quantile(n - used, alpha) * float(np.sqrt(unit * variance / n))
 
-    _check_external(design, external)
-    u = design.p[0] * (1 - design.p[0]) * (1 if design.risk is None else design.risk)
-    information = float(np.sum(design.availability * u))
-    borrowed = Borrowed.of(external, means, information / design.availability.sum())
-    if outcome_sd is None and design.risk is None:
-        unit = borrowed.row_variance(design.effect_sd)
-    spread = unit * design.effect_sd**2
+    _check_external(schedule, external)
+    u = schedule.p[0] * (1 - schedule.p[0]) * (1 if schedule.risk is None else schedule.risk)
+    information = float(np.sum(schedule.availability * u))
+    borrowed = Borrowed.of(external, means, information / schedule.availability.sum())
+    if outcome_sd is None and schedule.risk is None:
+        unit = implied_variance(external)
+    spread = unit * schedule.effect_sd**2
     dispersion = information * (unit * variance - spread)
     bound = None if max_discrepancy is None else read_bound("max_discrepancy", max_discrepancy)
     return lambda n: borrowed.width(n, information, dispersion, spread, bound, alpha)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from skmrt._messages import silenced
 from skmrt.planning import Plan
 from skmrt.plotting._style import RULE, add_legend, labelled_axes, require, styles
 
@@ -52,12 +53,11 @@ def plot_power(
     ax = labelled_axes(ax, "Participants", f"Power at the {100 * alpha:g}% level")
     handles = {}
     for (name, each), (colour, marker, style) in zip(plans.items(), styles(), strict=False):
-        default = np.linspace(each._design.n_coefficients + 1, 2 * max(needed.values()), 200)
+        default = np.linspace(each._schedule.n_coefficients + 1, 2 * max(needed.values()), 200)
         grid = np.unique(default.round().astype(int) if sizes is None else sizes)
-        (line,) = ax.plot(
-            grid, each.power(grid, alpha, between=between), color=colour, linestyle=style
-        )
-        reached = each.power(needed[name], alpha, between=between)
+        with silenced():  # sample_size has warned of the same plan
+            *curve, reached = each.power([*grid, needed[name]], alpha, between=between)
+        (line,) = ax.plot(grid, curve, color=colour, linestyle=style)
         (mark,) = ax.plot(needed[name], reached, marker, color=colour)
         label = f"{needed[name]:,} participants reach {100 * power:g}%"
         handles[label if name is None else f"{name}: {label}"] = (line, mark)

@@ -15,3 +15,4 @@ class Information:
     H: Array
     M: Sequence[Array]
     support: Mapping[str, int]
+    noise_factor: float | None = None  # covariance ≈ this × the outcome's variance × H⁻¹

@@ -20,8 +20,10 @@ def summarise(n_participants):
     return ExternalEffect.from_estimator(model, "pilot")
 
 
-def test_the_stored_file_opens_whole(tmp_path):
-    effect, fields = ExternalEffect.load(STORED), json.loads(TEXT)
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_stored_file_opens_whole(version, tmp_path):
+    path = STORED.with_name(f"external_effect_v{version}.json")
+    effect, fields = ExternalEffect.load(path), json.loads(path.read_bytes())
     assert (effect.name, effect.n_participants) == ("pilot", 30)
     assert effect.coef.to_dict() == dict(zip(fields["columns"], fields["coef"], strict=True))
     effect.save(tmp_path / "again.json")
@@ -68,7 +70,9 @@ BAD = {
     "truncated": TEXT[:300],
     "not complete JSON": "",
     "not a skmrt file": '{"coef": [1]}',
-    "Upgrade skmrt": changed(version=2),
+    "Upgrade skmrt": changed(version=3),
+    "lacks the field 'noise_factor'": changed(version=2),
+    "noise_factor must be above 0": changed(version=2, noise_factor=0),
     "not a finite number": changed(coef=[1, 2, 3, np.nan]),
     "has the size": changed(coef=[1, 2]),
     "not symmetric": changed(cov=np.triu(np.ones((4, 4))).tolist()),

@@ -1,6 +1,9 @@
 """Sizes and powers are from R's MRTSampleSize and MRTSampleSizeBinary."""
 
 import pickle
+import re
+import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +15,7 @@ from skmrt.exceptions import PlanWarning
 from skmrt.planning import Plan, linear, quadratic
 from skmrt.plotting import plot_power
 from skmrt.simulation import evaluate
-from tests.support import assert_recovers
+from tests.support import ROOT, assert_recovers, ignoring
 
 STEPS = {"days": 42, "per_day": 5, "p": 0.4, "effect": quadratic(0.1, 0, 29), "n_controls": 3}
 FADING = {"effect": linear(0.08, 0.14), "availability": linear(0.6, 0.9)}
@@ -85,6 +88,7 @@ def test_simulated_trials_have_the_planned_effect_and_width(method, risk):
 
 
 @pytest.mark.parametrize("bound", [None, 0.05])
+@ignoring("PlanWarning")
 def test_the_width_with_borrowing(bound):
     plan = Plan(30, effect=0.2)
     pilot = ExternalEffect.from_estimator(WCLS("day").fit(**plan.make_data(600)(0).arguments), "a")
@@ -107,6 +111,7 @@ def test_a_quadratic_that_dips_below_zero_gets_rs_size_and_a_warning():
     assert pickle.loads(pickle.dumps(plan)).sample_size() == 29
 
 
+@ignoring("PlanWarning")
 def test_a_pair_of_arms_is_a_comparison_of_two_means():
     plan = Plan(**SHORT, p=THREE, effect=TWO, effect_sd=0.2)
     rows = 28 * 2 * 0.8
@@ -129,6 +134,7 @@ def test_a_pair_of_arms_is_a_comparison_of_two_means():
 @pytest.mark.parametrize(
     ("method", "more"), [(WCLS, {"effect_sd": 0.3}), (EMEE, {"risk": 0.4})], ids=["WCLS", "EMEE"]
 )
+@ignoring("PlanWarning")
 def test_a_simulated_trial_of_three_arms_has_the_planned_power_and_width(method, more):
     effect = {"walk": linear(0.3, 0.5), "stand": -0.2}
     plan = Plan(20, p={"none": 0.5, "walk": 0.3, "stand": 0.2}, effect=effect, **more)
@@ -145,6 +151,7 @@ def test_a_simulated_trial_of_three_arms_has_the_planned_power_and_width(method,
 
 
 @pytest.mark.parametrize("bound", [None, 0.03])
+@ignoring("PlanWarning")
 def test_the_width_with_borrowing_where_effects_vary(bound):
     plan = Plan(30, 3, effect=0.2, effect_sd=0.25)
     found, planned = [], []
@@ -157,6 +164,7 @@ def test_the_width_with_borrowing_where_effects_vary(bound):
     assert_allclose(np.mean(found), np.mean(planned), rtol=0.05)
 
 
+@ignoring("PlanWarning")
 def test_the_width_follows_the_means_of_the_new_trial():
     """An earlier trial of days 0 to 29 says less about a new one that is centred on day 60."""
     plan = Plan(30, effect=0.2)
@@ -178,3 +186,112 @@ def test_several_plans_print_and_plot():
     for line, plan in zip(ax.lines[:4:2], plans.values(), strict=True):
         assert_allclose(line.get_ydata(), plan.power(line.get_xdata()))
     assert ax.get_legend().get_texts()[1].get_text().startswith("varied: ")
+
+
+def implied_sd(plan, external, **more):
+    with pytest.warns(PlanWarning, match="outcome_sd is not given") as caught:
+        width = plan.width(50, external=external, **more)
+    sd = float(re.search(r"taken as ([\d.]+),", str(caught[0].message))[1])
+    assert_allclose(width, plan.width(50, external=external, outcome_sd=sd, **more), rtol=1e-3)
+    return sd
+
+
+def test_the_sd_that_a_table_implies_is_not_the_new_plans_business():
+    stderr = {"Intercept": 3 / np.sqrt(4000 / 4)}  # of an sd of 3, randomized half and half
+    table = ExternalEffect.from_table(
+        {"Intercept": 0.3}, stderr=stderr, name="paper", n_participants=40, n_rows=4000
+    )
+    for changes in ({}, {"p": 0.2}, {"p": 0.1}, {"availability": 0.5}, {"effect_sd": 0.3}):
+        assert implied_sd(Plan(30, effect=0.1, **changes), table) == 3
+
+
+@pytest.mark.parametrize("p_r", [None, 0.5, 0.05])
+@pytest.mark.parametrize(("p", "effect_sd"), [(linear(0.2, 0.3), 0), (0.2, 0.5)])
+def test_the_sd_that_a_file_implies_is_the_true_one_at_any_centring(p_r, p, effect_sd, tmp_path):
+    data = Plan(30, p=p, effect=0.1, effect_sd=effect_sd).make_data(1500)(0)
+    fit = WCLS("day", p_r=p_r).fit(**data.arguments | {"y": 3 * data.y})
+    ExternalEffect.from_estimator(fit, "a").save(tmp_path / "a.json")
+    known = {"external": ExternalEffect.load(tmp_path / "a.json"), "means": {"day": 10}}
+    # At a constant p, the spread adds its variance times (1 − p)² to a row's.
+    truth = 3 * np.sqrt(1 + 0.8**2 * effect_sd**2)
+    assert_allclose(implied_sd(Plan(20, effect=0.1), **known), truth, rtol=0.05)
+
+
+def test_a_file_that_does_not_record_its_randomization_says_so():
+    old = ExternalEffect.load(Path(__file__).parents[1] / "external" / "external_effect_v1.json")
+    with pytest.warns(PlanWarning, match="half and half"):
+        Plan(30, effect=0.1).width(50, external=old, means=dict.fromkeys(old.coef.index[1:], 0.3))
+
+
+def test_a_comparison_that_needs_effects_to_vary_alike_warns():
+    plan, pair = Plan(**SHORT, p=THREE, effect=TWO, effect_sd=0.2), ("walk", "stand")
+    noise = (1 / 0.3 + 1 / 0.3) / (28 * 2 * 0.8)
+    for method, first in [
+        (plan.power, 50),
+        (plan.sample_size, 0.8),
+        (plan.width, 50),
+        (plan.sample_size_for_width, 0.2),
+        (plot_power, plan),
+    ]:
+        with pytest.warns(PlanWarning, match=f"about {1 + 2 * 0.2**2 / noise:.2f} times") as caught:
+            method(first, between=pair)
+        assert len(caught) == 1
+    with pytest.warns(PlanWarning, match="independent"):
+        Plan(**SHORT, p=THREE, effect={"walk": 0.1, "stand": -0.1}, effect_sd=0.2).sample_size()
+    assert "shifted alike in every arm" in " ".join(str(plan).split())
+    # These do not depend on it, or only gain by independence.
+    plan.sample_size(between=("walk", "none"))
+    Plan(**SHORT, p=THREE, effect=TWO).sample_size(between=pair)
+    Plan(**SHORT, p=THREE, effect={"walk": 0.1, "stand": 0.1}, effect_sd=0.2).sample_size()
+
+
+def many_arms(n):
+    return {"p": dict.fromkeys(range(n), 1 / n), "effect": dict.fromkeys(range(1, n), 0.1)}
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        (many_arms(51), "limit of 50"),
+        (many_arms(20_000), "limit of 50"),
+        (many_arms(50) | {"days": 100_000}, "the limit for 50 arms"),
+        ({"days": 10**6, "per_day": 10**6}, "10,000,000 decision points"),
+        ({"n_controls": 10**9}, "n_controls"),
+        ({"p": range(10**9)}, "p has the shape"),
+        ({"effect": range(10**9)}, "effect is a list"),
+        ({"days": 10**4}, "would simulate over"),
+    ],
+)
+def test_an_oversized_plan_is_refused_before_it_takes_memory(changes, message):
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=message):
+            Plan(**{"days": 30, "effect": 0.1} | changes).make_data(10**6)
+        assert tracemalloc.get_traced_memory()[1] < 5e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_whole_floats_are_counts():
+    floats, ints = (
+        Plan(42.0, 5.0, effect=0.1, n_controls=3.0),
+        Plan(42, 5, effect=0.1, n_controls=3),
+    )
+    assert str(floats) == str(ints)
+    assert floats.sample_size() == ints.sample_size()
+    assert floats.power([20.0, 30.0]).tolist() == ints.power([20, 30]).tolist()
+    assert floats.width(20.0) == ints.width(20)
+    assert floats.make_data(3.0)(0).y.tolist() == ints.make_data(3)(0).y.tolist()
+    assert plot_power(floats, [20.0, 30.0]).lines[0].get_xdata().tolist() == [20, 30]
+    with pytest.raises(ValueError, match="whole number"):
+        Plan(42.5, effect=0.1)
+
+
+def test_the_figures_of_the_manual(shared, monkeypatch):
+    """A line that ends in `# gives X` does. The blocks that simulate run with the other pages."""
+    monkeypatch.chdir(shared)
+    page = (ROOT / "docs" / "planning.md").read_text(encoding="utf-8").partition("## Simulating")[0]
+    code = "".join(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE))
+    code, count = re.subn(r"(?m)^(.*)  # gives (.*)$", r"assert (found := \1) == \2, found", code)
+    assert count == 6
+    exec(code, {})

@@ -23,6 +23,7 @@ from tests.support import ROOT, unavailable
 PROGRAMS = [program, second_program, third_program]
 RELEASES = {"4dd9e3d": PROGRAMS[:1], "36e69f1": PROGRAMS[:2], "e243009": PROGRAMS}
 DISPERSION = "λ took every study to be as noisy as the internal one"
+CENTRING = "the outcome's implied standard deviation followed the summary's centring"
 # Analyses and tools whose released figures were wrong, by release, with the reason.
 CORRECTED = {
     "4dd9e3d": {
@@ -43,8 +44,10 @@ CORRECTED = {
         "cut": "labels=FALSE counted from 0",
         "window with gaps": "whether a window was missing depended on its outcome",
         "a margin": "the relative risk beside a margin was not the effect's",
+        "width": CENTRING,
+        "bounded width": CENTRING,
     },
-    "e243009": {},
+    "e243009": {"width": CENTRING, "bounded width": CENTRING},
 }
 RUNS = [(commit, written) for commit, programs in RELEASES.items() for written in programs]
 
@@ -188,7 +191,8 @@ def test_stored_reports_and_plans_of_several_arms_are_whole(run):
     assert_same_figures(found, {name: release["tools"][name] for name in found})
     for write in ("as_text", "as_html", "as_markdown", "as_latex"):
         text = getattr(stored["report"], write)()
-        assert all(words in text for words in ("Stress", "We estimated", "Boruvka"))
+        assert all(words in text for words in ("Stress", "We estimated"))
+    assert stored["report"].references[0] in " ".join(stored["report"].as_text().split())
 
 
 @pytest.mark.parametrize("commit", ["36e69f1", "e243009"])

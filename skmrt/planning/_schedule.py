@@ -10,15 +10,17 @@ from skmrt._messages import listing, suggestion, warn
 from skmrt._typing import Array
 from skmrt.exceptions import PlanWarning
 from skmrt.inputs.options import check_count, check_number
+from skmrt.inputs.treatment import _MOST_ARMS
 from skmrt.planning._trends import Trend, over_time, refuse_where
 
 _MOST_POINTS = 10_000_000
+_MOST_CONTROLS = 100_000
 _SUM_TOLERANCE = 1e-6
 _PROBABILITY_FIX = "but must be strictly between 0 and 1. Write 60% as 0.6, and check any trend."
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class Schedule:
     """Values over time are (days, per_day). Those by arm leave the reference out."""
 
     arms: tuple[Any, ...] | None  # the reference and then in sorted order; None if not named
@@ -61,6 +63,10 @@ def _is_by_arm(value: Any) -> bool:
     return isinstance(value, Mapping)
 
 
+def _is_single(value: Any) -> bool:
+    return isinstance(value, str) or not np.iterable(value)
+
+
 def _name_arms(effect: Any, p: Any) -> tuple[Any, ...] | None:
     """Find the reference: the arm of `p` that `effect` leaves out, or gives as 0."""
     if not _is_by_arm(effect) and not _is_by_arm(p):
@@ -76,7 +82,7 @@ def _name_arms(effect: Any, p: Any) -> tuple[Any, ...] | None:
             f"{suggestion(unknown[0], p)} The arms are {listing(p)}."
         )
     without = [arm for arm in p if arm not in effect]
-    without = without or [arm for arm in p if np.ndim(effect[arm]) == 0 and effect[arm] == 0]
+    without = without or [arm for arm in p if _is_single(effect[arm]) and effect[arm] == 0]
     if len(without) != 1 or len(p) < 2:
         raise ValueError(
             f"effect must leave out exactly one of p's arms, the reference, but it names "
@@ -97,7 +103,7 @@ def _coefficients(effects: Mapping[str, Any], days: int) -> Array:
     """Put each arm's curve on the columns of the most flexible one."""
     rows = []
     for name, effect in effects.items():
-        if not isinstance(effect, Trend) and np.ndim(effect):
+        if not _is_single(effect):
             raise ValueError(
                 f"{name} is a list, which gives no model to test. Use a number, linear or "
                 "quadratic."
@@ -133,11 +139,25 @@ def _read_effect_sd(value: Any, has_risk: bool) -> float:
     return float(value)
 
 
-def read_design(plan: Any) -> Design:
+def _refuse_oversized(plan: Any, n_points: int) -> None:
+    """Refuse by the sizes alone, before anything is laid out."""
+    n_arms = max(len(value) if _is_by_arm(value) else 2 for value in (plan.p, plan.effect))
+    if n_arms > _MOST_ARMS:
+        raise ValueError(f"p or effect has {n_arms:,} arms. Keep to the limit of {_MOST_ARMS}.")
+    most = _MOST_POINTS // max(n_arms - 1, 1) ** 2  # each point has a covariance of the arms
+    if n_points > most:
+        raise ValueError(
+            f"days × per_day is above {most:,} decision points, the limit for {n_arms} arms. "
+            "Check both."
+        )
+    if plan.n_controls is not None and check_count("n_controls", plan.n_controls) > _MOST_CONTROLS:
+        raise ValueError(f"n_controls is above the limit of {_MOST_CONTROLS:,}. Check it.")
+
+
+def read_schedule(plan: Any) -> Schedule:
     """Check a plan's arguments."""
     days, per_day = check_count("days", plan.days), check_count("per_day", plan.per_day)
-    if days * per_day > _MOST_POINTS:
-        raise ValueError(f"days × per_day is above {_MOST_POINTS:,} decision points. Check both.")
+    _refuse_oversized(plan, days * per_day)
     arms = _name_arms(plan.effect, plan.p)
 
     def probability(name: str, value: Any) -> Array:
@@ -171,9 +191,7 @@ def read_design(plan: Any) -> Design:
         fix = "above 1. Lower risk or effect, which is a log."
         refuse_where(treated > 1, treated, "The treated risk, risk × exp(effect),", fix)
     effect_sd = _read_effect_sd(plan.effect_sd, risk is not None)
-    n_controls = coef.shape[1] if plan.n_controls is None else plan.n_controls
+    n_controls = coef.shape[1] if plan.n_controls is None else int(plan.n_controls)
     for (name, value), values in zip(effects.items(), effect, strict=True):
         _warn_of_a_change_of_sign(name, value, values)
-    return Design(
-        arms, coef, effect, p, available, risk, effect_sd, check_count("n_controls", n_controls)
-    )
+    return Schedule(arms, coef, effect, p, available, risk, effect_sd, n_controls)
