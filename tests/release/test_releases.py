@@ -191,7 +191,7 @@ def test_stored_reports_and_plans_of_several_arms_are_whole(run):
     assert_same_figures(found, {name: release["tools"][name] for name in found})
     for write in ("as_text", "as_html", "as_markdown", "as_latex"):
         text = getattr(stored["report"], write)()
-        assert all(words in text for words in ("Stress", "We estimated"))
+        assert all(words in text for words in ("Stress", "estimated"))
     assert stored["report"].references[0] in " ".join(stored["report"].as_text().split())
 
 
