@@ -39,7 +39,7 @@ show("1. Did the trials run as planned?", diagnostics.describe_trial(df, **roles
 # %%
 # Given the day, the effects are alike: the day is the shared moderator.
 
-common = {"moderators": "1", "controls": "day", "internal": "new"}
+common = {"moderators": "1", "controls": "ns(day, df=3)", "internal": "new"}
 own = WCLS(**common).fit(df, **roles)
 show("2. The new trial alone", own.summary())
 

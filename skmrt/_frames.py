@@ -8,7 +8,7 @@ import inspect
 import sys
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import pandas as pd
 from pandas.api.types import infer_dtype
@@ -82,7 +82,7 @@ def readable_in_r(function: FunctionT) -> FunctionT:
 class HoldsFrames:
     """Hands the text in its tables to a pickle, or to R, as plain objects."""
 
-    if under_reticulate():  # elsewhere, no attribute should pay for this
+    if not TYPE_CHECKING and under_reticulate():  # elsewhere, no attribute should pay for this
 
         def __getattribute__(self, name: str) -> Any:
             value = super().__getattribute__(name)

@@ -129,6 +129,7 @@ def window(
     if study is not None:
         who += _codes(table.argument("study", study)) * table.n_rows
     times, outcome = read_times(clock), table.argument("y", y)
+    refuse_missing(np.isnan(times), np.arange(len(times)), clock.label, "Every row needs its time.")
     times = (times - times.min()).astype(float)
     order = np.lexsort((times, who))
     values = read_outcome(outcome, np.arange(table.n_rows))[order]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from skmrt._messages import listing
 from skmrt._typing import Array
-from skmrt.diagnostics._trial_balance import balance_table
+from skmrt.diagnostics._trial_balance import balance_table, read_covariates
 from skmrt.diagnostics._trial_flags import find_flags
 from skmrt.diagnostics._trial_rows import TrialRows, read_rows
 from skmrt.inference.frame import WideFrame
@@ -94,10 +94,12 @@ def _counts(rows: TrialRows, group: Array) -> pd.DataFrame:
 
 def _counts_by_time(rows: TrialRows, group: Array, labels: pd.Index) -> pd.DataFrame:
     """Count the rows of each study, or each participant, at each time that they have."""
-    cell, keys = pd.factorize(group * len(rows.periods) + rows.period, sort=True)
+    key = np.where(rows.period < 0, -1, group * len(rows.periods) + rows.period)
+    cell, keys = pd.factorize(key, sort=True)
+    counts, keys = _counts(rows, cell)[keys >= 0], keys[keys >= 0]  # a row may have no time
     owners = labels[keys // len(rows.periods)].to_frame(index=False)
     index = pd.MultiIndex.from_frame(owners.assign(time=rows.periods[keys % len(rows.periods)]))
-    return _counts(rows, cell).set_axis(index)
+    return counts.set_axis(index)
 
 
 def describe_trial(
@@ -120,9 +122,10 @@ def describe_trial(
     X, y, A, study, groups, p_h, availability
         As in `fit`. Values may be missing, and `p_h` may be None.
     time : str or array-like, optional
-        Numbers, timestamps or ISO 8601 text. Several decision points may share one, as they do a
-        day. Timestamps over more than a week are counted by day in UTC, and over 1,000 distinct
-        times in 200 bins. The default is each row's place among its participant's, in X's order.
+        Numbers, timestamps, periods or ISO 8601 text. Several decision points may share one, as
+        they do a day. Timestamps are counted by the day in their own zone, numbers with fine
+        fractions by their whole part, and over 1,000 distinct numbers in 200 bins. The default is
+        each row's place among its participant's, in X's order.
     covariates : str or list of str, optional
         A formula or the columns whose balance is checked. The default is every other column of
         numbers or of at most 20 levels, but for copies of the treatment and of the outcome.
@@ -153,13 +156,15 @@ def describe_trial(
     times = pd.Series(rows.time)
     last_outcome = times.mask(np.isnan(rows.y)).groupby(rows.person).max().to_numpy()
     last = {"last_row": times.groupby(rows.person).max().to_numpy(), "last_outcome": last_outcome}
-    balance = balance_table(data, rows, covariates)
+    terms = read_covariates(data, rows, covariates)
+    balance = balance_table(data, rows, terms)
+    data.warn_of_r_logicals(terms.variables)
     return TrialDescription(
         by_study=WideFrame(by_study),
         by_participant=WideFrame(_counts(rows, rows.person).assign(**last).set_axis(rows.people)),
         by_time=WideFrame(_counts_by_time(rows, rows.study, studies)),
         balance=WideFrame(balance),
-        flags=find_flags(rows, data.table.n_rows, balance, last_outcome),
+        flags=find_flags(rows, data, terms, balance, last_outcome),
         cells=_counts_by_time(rows, rows.person, rows.people),
         time_name="row, in each participant's order" if time is None else rows.time_name,
     )

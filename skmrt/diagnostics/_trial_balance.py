@@ -84,12 +84,16 @@ def _columns(data: UserData, rows: TrialRows, terms: Terms) -> Iterator[tuple[st
             yield from ((name, chosen, x) for name, x in zip(encoder.names, matrix, strict=True))
 
 
-def balance_table(data: UserData, rows: TrialRows, covariates: Any) -> pd.DataFrame:
-    """Tabulate each covariate by study and arm."""
+def read_covariates(data: UserData, rows: TrialRows, covariates: Any) -> Terms:
+    """Parse the covariates, or choose them."""
     if covariates is None:
         with silenced():
             covariates = [name for name in data.features if _suits_by_default(data, rows, name)]
-    terms = parse(covariates, "covariates", data.table, data.features)
+    return parse(covariates, "covariates", data.table, data.features)
+
+
+def balance_table(data: UserData, rows: TrialRows, terms: Terms) -> pd.DataFrame:
+    """Tabulate each covariate by study and arm."""
     found = [
         [study, name, *rest]
         for name, chosen, values in _columns(data, rows, terms)

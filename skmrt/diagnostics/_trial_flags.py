@@ -9,14 +9,18 @@ import pandas as pd
 from skmrt._messages import counted, listing, plain
 from skmrt._typing import Array
 from skmrt.diagnostics._trial_balance import compare_with_reference
+from skmrt.diagnostics._trial_repeats import find_extra_rows
 from skmrt.diagnostics._trial_rows import TrialRows
-from skmrt.inputs.adherence import contradicted, tally
+from skmrt.formulas.terms import Terms
+from skmrt.inputs.adherence import contradicted, describe_contradiction, tally
+from skmrt.inputs.exports import describe_codes
+from skmrt.inputs.user_data import UserData
+from skmrt.inputs.values import read_feature
 
 # Each level is for all the groups of its kind together. With that of balance they sum to 4%.
 _STUDY_LEVEL, _PARTICIPANT_LEVEL, _TIME_LEVEL = 0.002, 0.014, 0.014
 _MISSINGNESS_LEVEL = _DROPOUT_LEVEL = 0.01
 _SHORTEST_DROPOUT = 10  # available rows; real gaps come in runs
-_MOST_CROWDED = 0.1  # share of the times that may have extra rows, for those to be the exception
 
 
 class Flag(NamedTuple):
@@ -31,6 +35,8 @@ class Flag(NamedTuple):
 
 def time_text(time: Any) -> str:
     """Write a time without a needless .0 or midnight."""
+    if pd.isna(time):
+        return "unknown"
     if isinstance(time, np.datetime64 | pd.Timestamp):
         return str(pd.Timestamp(time)).removesuffix(" 00:00:00")
     return (
@@ -53,7 +59,7 @@ def _about_person(rows: TrialRows, kind: str, person: int, text: str, time: Any 
 
 def _against_p_h(rows: TrialRows, group: Array, level: float) -> Iterator[tuple[int, str]]:
     """Yield each group whose treatments contradict p_h, with its counts in words."""
-    on = rows.is_checkable
+    on = rows.is_checkable & (group >= 0)
     n, observed, expected = tally(group[on], group.max() + 1, rows.arm[on], rows.p_h[:, on])
     wrong = contradicted(n, observed, expected, level)
     for j in np.flatnonzero(wrong.any(axis=0)).tolist():
@@ -69,9 +75,17 @@ def _randomization(rows: TrialRows) -> Iterator[Flag]:
         study = rows.studies[s]
         finding = f"Participants{_of_study(rows, study)} were {text}"
         yield Flag("randomization", study, None, None, finding)
+    for s, study in enumerate(rows.studies):
+        own = rows.is_checkable & (rows.study == s)
+        if not own.any():
+            continue
+        if how := describe_contradiction(rows.arm[own], rows.p_h[:, own], rows.arms):
+            finding = f"The treatments{_of_study(rows, study, 'in')} {how}"
+            yield Flag("randomization", study, None, None, finding)
     for person, text in _against_p_h(rows, rows.person, _PARTICIPANT_LEVEL):
         yield _about_person(rows, "randomization", person, f"was {text}")
-    for j, text in _against_p_h(rows, rows.study * len(rows.periods) + rows.period, _TIME_LEVEL):
+    study_period = np.where(rows.period < 0, -1, rows.study * len(rows.periods) + rows.period)
+    for j, text in _against_p_h(rows, study_period, _TIME_LEVEL):
         study, time = rows.studies[j // len(rows.periods)], rows.periods[j % len(rows.periods)]
         when = f"At {rows.time_name} {time_text(time)}"
         finding = f"{when}, participants{_of_study(rows, study)} were {text}"
@@ -84,28 +98,30 @@ def _by_person(rows: TrialRows, marked: Array) -> Iterator[tuple[int, int, Any]]
     return zip(found.index, found["size"], found["min"], strict=True)
 
 
-def _records(rows: TrialRows) -> Iterator[Flag]:
+def _records(rows: TrialRows, data: UserData) -> Iterator[Flag]:
     for person, count, first in _by_person(rows, (rows.available == 0) & (rows.arm > 0)):
         when = f"first at {rows.time_name} {time_text(first)}"
         text = f"was treated while unavailable at {counted(count, 'decision point')}, {when}."
         yield _about_person(rows, "treated while unavailable", person, text, first)
 
-    # A time such as the day may have several decision points by design.
-    by_cell = pd.Series(rows.person).groupby([rows.person, rows.time], sort=False)
-    shares = by_cell.size().value_counts(normalize=True)
-    usual = shares.idxmax()
-    if shares.max() > 0.5 and shares[shares.index > usual].sum() < _MOST_CROWDED:
-        for person, count, first in _by_person(rows, by_cell.cumcount().to_numpy() >= usual):
-            text = (
-                f"has {counted(count, 'extra row')} at repeated times, first at {rows.time_name} "
-                f"{time_text(first)}; each time usually has {counted(usual, 'row')}."
-            )
-            yield _about_person(rows, "repeated time", person, text, first)
+    extra, usual = find_extra_rows(rows, data.table)
+    why = (
+        "such rows are copies of others"
+        if usual is None
+        else f"each time usually has {counted(usual, 'row')}"
+    )
+    for person, count, first in _by_person(rows, extra):
+        when = f"first at {rows.time_name} {time_text(first)}"
+        text = f"has {counted(count, 'extra row')} at repeated times, {when}; {why}."
+        yield _about_person(rows, "repeated time", person, text, first)
 
+    # An observational study has no p_h. But one that is given and wholly blank is a fault.
     has_p_h = np.bincount(rows.study, rows.is_checkable, len(rows.studies)) > 0
+    has_p_h |= data.p_h is not None and not has_p_h.any()
     for what, lacking in {
         "availability": rows.available < 0,
         "treatment": (rows.available == 1) & (rows.arm < 0),
+        "time": (rows.available == 1) & (rows.period < 0),
         "p_h": rows.is_assigned & ~rows.is_checkable & has_p_h[rows.study],
     }.items():
         for s, count in zip(*np.unique(rows.study[lacking], return_counts=True), strict=True):
@@ -126,7 +142,8 @@ def _missing_outcomes(rows: TrialRows, last_outcome: Array) -> Iterator[Flag]:
             yield Flag("missingness", study, None, None, finding)
 
     on = rows.available == 1
-    trailing = on & np.isnan(rows.y) & ~(rows.time <= last_outcome[rows.person])
+    last_day = pd.Series(rows.day).mask(np.isnan(rows.y)).groupby(rows.person).max().to_numpy()
+    trailing = on & np.isnan(rows.y) & (rows.period >= 0) & ~(rows.day <= last_day[rows.person])
     before = on & ~trailing
     gaps, sizes = (
         np.bincount(rows.study, m, len(rows.studies)) for m in (before & np.isnan(rows.y), before)
@@ -152,15 +169,29 @@ def _imbalance(rows: TrialRows, balance: pd.DataFrame) -> Iterator[Flag]:
         yield Flag("imbalance", study, None, None, finding)
 
 
+def _missing_codes(rows: TrialRows, data: UserData, covariates: Terms) -> Iterator[Flag]:
+    columns = {data.y.label: rows.y}
+    for name in (name for name, as_category in covariates.variables.items() if not as_category):
+        values = read_feature(data.table.column(name), rows.positions[rows.is_assigned])
+        if isinstance(values, np.ndarray):
+            columns[f"Column {name!r}"] = values
+    for label, values in columns.items():
+        if finding := describe_codes(values, label):
+            yield Flag("missing code", None, None, None, finding)
+
+
 def find_flags(
-    rows: TrialRows, n_rows: int, balance: pd.DataFrame, last_outcome: Array
+    rows: TrialRows, data: UserData, covariates: Terms, balance: pd.DataFrame, last_outcome: Array
 ) -> pd.DataFrame:
-    """List the findings. X has `n_rows`, and `last_outcome` is each participant's time."""
+    """List the findings. `last_outcome` is the time of each participant's."""
     flags = [
-        *_randomization(rows), *_imbalance(rows, balance), *_records(rows),
+        *_randomization(rows),
+        *_imbalance(rows, balance),
+        *_records(rows, data),
+        *_missing_codes(rows, data, covariates),
         *_missing_outcomes(rows, last_outcome),
-    ]  # fmt: skip
-    if nameless := n_rows - len(rows.positions):
+    ]
+    if nameless := data.table.n_rows - len(rows.positions):
         finding = f"The study or participant is missing on {counted(nameless, 'unavailable row')}."
         flags.append(Flag("missing value", None, None, None, f"{finding} They are not counted."))
     return pd.DataFrame(flags, columns=list(Flag._fields), dtype=object)

@@ -27,9 +27,11 @@ class TrialRows:
     people: pd.MultiIndex  # the (study, participant) pairs
     person: Array
     time_name: str
-    time: Array  # as it was given
+    time: Array  # as it was given, on its own clock; NaN or NaT where it is missing
+    instant: Array  # likewise in UTC, where no hour comes twice
+    day: Array  # the time, rounded down where it runs over several days
     periods: pd.Index  # the times that rows are counted by
-    period: Array
+    period: Array  # -1 where the time is missing
     available: Array  # 1, 0, or -1 where it is missing
     arms: tuple[Any, ...]
     arm: Array  # -1 where it is missing
@@ -47,18 +49,29 @@ class TrialRows:
         return self.is_assigned & ~np.isnan(self.p_h.sum(axis=0))
 
 
-def _periods(time: Array) -> tuple[Array, pd.Index]:
-    """Group the times, where they are so fine that few rows share one."""
-    codes, distinct = pd.factorize(time, sort=True)
-    is_date = time.dtype.kind in "mM"
-    if is_date and np.ptp(time) > np.timedelta64(7, "D"):
-        time = pd.Index(time).floor("D").to_numpy()
-    elif len(distinct) > _MOST_TIMES:
-        width = np.ptp(time) / _N_BINS
-        time = time.min() + width * np.minimum((time - time.min()) // width, _N_BINS - 1)
+def _days(time: Array) -> Array:
+    """Round the times down to their days, so that a day's number and its timestamps count alike."""
+    distinct = np.unique(time[~np.isnan(time)])
+    if time.dtype.kind in "mM":
+        days = pd.Index(time).floor("D")
+        return days.to_numpy() if days.nunique() > 1 else time
+    # Numbers with fractions that few rows share, such as 3.41 days, are taken in whole units.
+    is_fine = len(distinct) > min(len(time) / 2, _MOST_TIMES)
+    return np.floor(time) if is_fine and 2 < np.ptp(distinct) < _MOST_TIMES else time
+
+
+def _periods(day: Array) -> tuple[Array, pd.Index]:
+    """Number the times that rows are counted by, in bins where there are too many."""
+    codes, distinct = pd.factorize(day, sort=True)
+    is_date = day.dtype.kind in "mM"
+    is_whole_days = is_date and (pd.Index(distinct).floor("D") == distinct).all()
+    if len(distinct) > _MOST_TIMES and not is_whole_days:
+        width = np.ptp(distinct) / _N_BINS
+        bins = np.minimum((distinct - distinct[0]) // width, _N_BINS - 1)
+        place, distinct = pd.factorize(distinct[0] + width * bins, sort=True)
+        codes = np.append(place, -1)[codes]
     elif not is_date and (distinct == distinct.round()).all():
-        return codes, pd.Index(distinct.astype(np.int64))
-    codes, distinct = pd.factorize(time, sort=True)
+        distinct = distinct.astype(np.int64)
     return codes, pd.Index(distinct)
 
 
@@ -77,17 +90,37 @@ def read_rows(data: UserData, time: Any, reference: Any) -> TrialRows:
 
     n_ids = len(ids.values)
     person, keys = pd.factorize(study.codes[rows] * n_ids + ids.codes[rows], sort=True)
-    people = pd.MultiIndex(
-        [pd.Index(list(data.studies), tupleize_cols=False), pd.Index(ids.values)],
-        [keys // n_ids, keys % n_ids], names=["study", "participant"], verify_integrity=False,
-    )  # fmt: skip
+    levels = [pd.Index(list(data.studies), tupleize_cols=False), pd.Index(ids.values)]
+    codes = [keys // n_ids, keys % n_ids]
+    people = pd.MultiIndex(levels, codes, names=["study", "participant"], verify_integrity=False)
     if time is None:
-        name, times = "row", pd.Series(person).groupby(person).cumcount().to_numpy() + 1.0
+        name = "row"
+        times = instants = pd.Series(person).groupby(person).cumcount().to_numpy() + 1.0
     else:
         column = data.table.argument("time", time)
-        name, times = column.name or "time", read_times(column)[rows]
-    period, periods = _periods(times)
+        name = column.name or "time"
+        times, instants = read_times(column, local=True)[rows], read_times(column)[rows]
+        if np.isnan(times).all():
+            raise ValueError(
+                f"{column.label} is missing on every row. Fill it in, or leave it out."
+            )
+    days = _days(times)
+    period, periods = _periods(days)
     return TrialRows(
-        rows, data.studies, study.codes[rows], people, person, name, times, periods, period,
-        available, arms.labels, arm, p_h, y,
-    )  # fmt: skip
+        positions=rows,
+        studies=data.studies,
+        study=study.codes[rows],
+        people=people,
+        person=person,
+        time_name=name,
+        time=times,
+        instant=instants,
+        day=days,
+        periods=periods,
+        period=period,
+        available=available,
+        arms=arms.labels,
+        arm=arm,
+        p_h=p_h,
+        y=y,
+    )

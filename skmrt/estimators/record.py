@@ -21,7 +21,7 @@ from skmrt.fitting.analysis import Analysis, ConstantNuisances
 from skmrt.fitting.blocks import UNWEIGHTED
 from skmrt.fitting.scales import equations_of
 from skmrt.fitting.scoring import Scorer
-from skmrt.formulas.domain import Domain
+from skmrt.formulas.domain import domains_of
 from skmrt.inference.intervals import Inference
 from skmrt.results.result import Description, Result, infer
 from skmrt.results.target import Target, numeric_variables
@@ -126,7 +126,7 @@ def _each_alone(
 
 def target_of(analysis: Analysis) -> Target:
     """Say what a fit estimates, and whose data it rests on."""
-    trial, data, levels = analysis.trial, analysis.data, analysis.f_r.encoder.levels
+    trial, data = analysis.trial, analysis.data
     squares = [trial.features.get(name) ** 2 for name in numeric_variables(analysis.f_r.encoder)]
     sums = [trial.sum_by_participant(v) for v in (trial.y, trial.y**2, trial.arm, *squares)]
     return Target(
@@ -135,10 +135,7 @@ def target_of(analysis: Analysis) -> Target:
         arms=trial.arms.labels,
         scale=analysis.spec.scale,
         moderators=analysis.f_r.encoder,
-        domain={
-            name: Domain.of(trial.features.get(name, True)[trial.spans[0]], name in levels)
-            for name in analysis.spec.moderators.variables
-        },
+        domain=domains_of(analysis.f_r.encoder, trial.features, trial.spans[0]),
         internal=None if data.study is None else trial.studies[0],
         cov_type=analysis.spec.cov_type,
         participants=trial.participants,

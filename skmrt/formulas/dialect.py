@@ -118,6 +118,8 @@ def in_python(text: str, columns: Collection[str]) -> str:
         group = groups[-1]
         if advice := _advice(before, token, after, group, columns):
             raise Misread(f"R's {token!r} is not understood here. {advice}")
+        if token in _COMPARISONS and not group.is_python:
+            raise Misread(f"{token!r} must stand inside I(...), as in I(day > 10) * place.")
         if token in _CLOSING:
             function = before if re.fullmatch(_NAME, before) else None
             is_python = group.is_python or function is not None or token == "{"

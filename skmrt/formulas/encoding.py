@@ -22,6 +22,7 @@ from skmrt.formulas.limits import TooWide, check_width
 from skmrt.formulas.matrix import Matrix, Values, build
 from skmrt.formulas.migration import upgrade_encoder
 from skmrt.formulas.protocols import Features
+from skmrt.formulas.splines import TIED_KNOTS
 from skmrt.formulas.terms import Terms
 
 _MOST_REPEATS = 2_000_000
@@ -63,15 +64,23 @@ class Encoder:
         values = self._evaluate(self._read(features, slice(None), fill_unseen), len(features))
         return self._build(values, len(features), fill_unseen)[0]
 
-    def computed_categories(self, features: Features) -> dict[str, pd.Categorical]:
+    @property
+    def merged_knots(self) -> list[str]:
+        """The splines that have fewer columns than were asked for, since their knots were tied."""
+        return [call for call, state in self.state.items() if state.get("has_merged_knots")]
+
+    def computed_categories(
+        self, features: Features, span: slice = slice(None)
+    ) -> dict[str, pd.Categorical]:
         """Evaluate the categories that are no column of X, such as ``C(day//7)``."""
         wanted = [
             factor
             for factor, about in self.terms.factors.items()
             if factor.expr in self.categories and about.expression and not about.category
         ]
-        data = self._read(features, slice(None)) if wanted else {}
-        found: dict[str, Any] = {f.expr: self._value(f, data, len(features)) for f in wanted}
+        data = self._read(features, span) if wanted else {}
+        n_rows = len(range(len(features))[span])
+        found: dict[str, Any] = {f.expr: self._value(f, data, n_rows) for f in wanted}
         return {name: pd.Categorical(value.values) for name, value in found.items()}
 
     def warn_outside_range(self, features: Features) -> None:
@@ -239,6 +248,9 @@ def encode(
         rows = _repeats(features.weight[span])
         encoder._evaluate({name: values[rows] for name, values in data.items()}, len(rows))
     values = encoder._evaluate(data, n_rows)
+    # A nuisance model may lose a column, but the effect must have the shape that was asked for.
+    if encoder.merged_knots and terms.argument in ("moderators", "shared_moderators"):
+        raise ValueError(f"In {terms.argument}, {encoder.merged_knots[0]!r} has {TIED_KNOTS}")
     for factor, about in terms.factors.items():
         if about.expression and not about.expression.is_row_wise:
             own = {name: data[name] for name in about.variables}

@@ -6,7 +6,7 @@ and lets a column hide the function of its name. So the expression is rewritten 
 
 import ast
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from typing import Any
@@ -16,10 +16,27 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from skmrt.formulas.dialect import QUOTED
-from skmrt.formulas.functions import NAMESPACE, ROW_WISE, STATEFUL, as_logical, as_number, cut
+from skmrt.formulas.functions import (
+    NAMESPACE,
+    ROW_WISE,
+    STATEFUL,
+    as_logical,
+    as_number,
+    compare,
+    cut,
+)
 
-EDITION = 3  # rises when a function changes its meaning, since a stored fit must keep the old one
+EDITION = 4  # rises when a function changes its meaning, since a stored fit must keep the old one
 _ARITHMETIC_METHODS = {"add", "radd", "sub", "rsub", "subtract"}
+_COMPARING_METHODS = {"isin", "eq", "ne"}
+_COMPARISONS = {
+    ast.Eq: "eq",
+    ast.NotEq: "ne",
+    ast.Lt: "lt",
+    ast.LtE: "le",
+    ast.Gt: "gt",
+    ast.GtE: "ge",
+}
 
 
 def _call(function: Any, /, *args: Any, **kwargs: Any) -> Any:
@@ -82,6 +99,10 @@ class _Rewriter(ast.NodeTransformer):
         name, key = ast.unparse(node.func), self.text(node)
         self.calls.add(name)
         function = node.func if isinstance(node.func, ast.Name) else self.visit(node.func)
+        is_comparison = getattr(function, "attr", None) in _COMPARING_METHODS
+        if is_comparison and len(node.args) == 1 and isinstance(function, ast.Attribute):
+            other = self.visit(node.args[0])
+            return _apply("_compare", ast.Constant(function.attr), function.value, other)
         call = _apply("_call", function, *map(self.visit, node.args))
         call.keywords = [self.visit(keyword) for keyword in node.keywords]
         if name in STATEFUL:
@@ -97,6 +118,13 @@ class _Rewriter(ast.NodeTransformer):
             return ast.BinOp(left, node.op, right)
         helper = "_logical" if isinstance(node.op, ast.BitAnd | ast.BitOr) else "_number"
         return ast.BinOp(_apply(helper, left), node.op, _apply(helper, right))
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        self.generic_visit(node)
+        name = _COMPARISONS.get(type(node.ops[0])) if len(node.ops) == 1 else None
+        return (
+            _apply("_compare", ast.Constant(name), node.left, *node.comparators) if name else node
+        )
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
         helper = "_logical" if isinstance(node.op, ast.Invert) else "_number"
@@ -119,12 +147,25 @@ class Expression:
         """Whether the text alone shows that a row's value does not depend on other rows."""
         return all(name in ROW_WISE or name.startswith("contr.") for name in self.calls)
 
+    def is_condition(self, is_boolean: Callable[[str], bool]) -> bool:
+        """Tell whether it gives true or false, as a comparison or a boolean column does."""
+        root = self.tree
+        while isinstance(root, ast.Call) and root.args and ast.unparse(root.func) == "I":
+            root = root.args[0]
+        if isinstance(root, ast.Name):
+            return is_boolean(self.quoted.get(root.id, root.id))
+        if isinstance(root, ast.Call):
+            return getattr(root.func, "attr", None) in _COMPARING_METHODS
+        is_logic = isinstance(getattr(root, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
+        return is_logic or isinstance(root, ast.Compare)
+
     def __call__(
         self, data: Mapping[str, Any], state: Mapping[str, dict[str, Any]], edition: int
     ) -> Any:
         """Evaluate, with the meanings that the functions had in an edition of the dialect."""
         columns = {name: pd.Series(data[name], copy=False) for name in self.variables}
         names = {**NAMESPACE, **_HELPERS, "_columns": columns, "_states": state}
+        names["_compare"] = partial(compare, is_checked=edition >= 4)
         if edition <= 2:
             names["cut"] = partial(cut, _first_code=0)
         if edition == 1:
@@ -158,7 +199,10 @@ def read_expression(text: str, hiding: frozenset[str]) -> Expression:
     rewriter = _Rewriter(quoted, hiding, bound)
     rewritten = ast.fix_missing_locations(rewriter.visit(ast.parse(code, mode="eval")))
     return Expression(
-        compile(rewritten, "<formula>", "eval"), tree.body, quoted,
-        tuple(dict.fromkeys(rewriter.variables)), frozenset(rewriter.calls),
-        tuple(dict.fromkeys(rewriter.learning)),
-    )  # fmt: skip
+        code=compile(rewritten, "<formula>", "eval"),
+        tree=tree.body,
+        quoted=quoted,
+        variables=tuple(dict.fromkeys(rewriter.variables)),
+        calls=frozenset(rewriter.calls),
+        learning=tuple(dict.fromkeys(rewriter.learning)),
+    )

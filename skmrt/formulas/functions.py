@@ -1,5 +1,6 @@
 """The names that a formula may use besides the columns: formulaic's, and R's everyday ones."""
 
+import operator
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any
@@ -41,6 +42,29 @@ def as_logical(x: Any) -> Any:
     return x
 
 
+def _holds_text(x: Any) -> bool | None:
+    """Tell text from numbers; None for a mixture, or for anything else."""
+    values = getattr(getattr(x, "dtype", None), "categories", x)
+    kind = pd.api.types.infer_dtype(values if pd.api.types.is_list_like(values) else [values])
+    is_number = kind in ("integer", "floating", "mixed-integer-float", "boolean")
+    return True if kind == "string" else False if is_number else None
+
+
+def compare(how: str, left: Any, right: Any, is_checked: bool) -> Any:
+    """Compare by an operator's name, or by "isin". No number equals a text, so that is refused."""
+    if is_checked:
+        left, right = (x.values if isinstance(x, Category) else x for x in (left, right))
+        if np.ndim(left) + np.ndim(right) and {_holds_text(left), _holds_text(right)} == {
+            True,
+            False,
+        }:
+            raise ValueError(
+                "it compares a number with text. Write a number without quotes, as in code == 10, "
+                "and the label of a text column with them"
+            )
+    return left.isin(right) if how == "isin" else getattr(operator, how)(left, right)
+
+
 def _category(data: Any, contrasts: Any = None, *, levels: Any = None, **options: Any) -> Category:
     inner = data if isinstance(data, Category) else Category(data)
     stated = inner.levels if levels is None else list(levels)
@@ -67,7 +91,11 @@ def _numeric(x: Any) -> Any:
 
 
 def _ifelse(test: Any, yes: Any, no: Any) -> pd.Series:
-    return pd.Series(np.where(test, yes, no))
+    found = pd.Series(np.where(test, yes, no))
+    if found.dtype == object and {_holds_text(yes), _holds_text(no)} == {True, False}:
+        # As in R, a number among text becomes text.
+        return found.map(lambda value: value if isinstance(value, str) else f"{value:.15g}")
+    return found
 
 
 def _log(x: Any, base: float | None = None) -> Any:

@@ -45,9 +45,13 @@ def _for_formulaic(value: Numbers | Category) -> object:
     if None in value.columns:
         return value.columns[None]
     return FactorValues(
-        dict(value.columns), kind="numerical", spans_intercept=value.redundant is not None,
-        drop_field=value.redundant, format="{name}[{field}]", encoded=False,
-    )  # fmt: skip
+        dict(value.columns),
+        kind="numerical",
+        spans_intercept=value.redundant is not None,
+        drop_field=value.redundant,
+        format="{name}[{field}]",
+        encoded=False,
+    )
 
 
 def build(terms: Terms, values: Values, n_rows: int) -> Matrix:

@@ -79,24 +79,32 @@ def _nested(inner: Any, outer: Any) -> Any:
 
 
 class _Resolver(DefaultOperatorResolver):
-    features: tuple[str, ...] = ()
+    def __init__(self, features: tuple[str, ...]) -> None:
+        super().__init__()
+        self.features = features
+        self.nests: set[Factor] = set()  # the factors that another term is nested in
+
+    def _nest(self, operator: Operator, left: Any, right: Any) -> Any:
+        is_slash = operator.symbol == "/"
+        self.nests.update(
+            factor for term in (left if is_slash else right) for factor in term.factors
+        )
+        return _product(operator, left, right) if is_slash else _nested(left, right)
 
     @property
     def operators(self) -> list[Operator]:
         def guarded(old: Operator) -> Operator:
             if old.symbol == ".":
                 to_terms: Any = lambda: OrderedSet(map(column_term, self.features))  # noqa: E731
-            elif old.symbol == "in":
-                to_terms = _nested
-            elif old.symbol in ("*", ":", "/", "**", "^"):
+            elif old.symbol in ("/", "in"):
+                to_terms = partial(self._nest, old)
+            elif old.symbol in ("*", ":", "**", "^"):
                 to_terms = partial(_power if old.symbol in ("**", "^") else _product, old)
             else:
                 return old
             precedence = _NESTING_PRECEDENCE if old.symbol == "in" else old.precedence
-            return Operator(
-                old.symbol, arity=old.arity, precedence=precedence,
-                associativity=old.associativity, fixity=old.fixity, to_terms=to_terms,
-            )  # fmt: skip
+            grammar = {"arity": old.arity, "associativity": old.associativity, "fixity": old.fixity}
+            return Operator(old.symbol, precedence=precedence, to_terms=to_terms, **grammar)
 
         return [guarded(operator) for operator in super().operators]
 
@@ -113,10 +121,12 @@ def check_length(text: str, argument: str) -> None:
 @lru_cache(maxsize=256)
 def parse_text(
     text: str, argument: str, awkward: tuple[str, ...], features: tuple[str, ...]
-) -> tuple[Term, ...]:
-    """Parse a one-sided formula. `awkward` are the columns whose names R's dialect could hide."""
-    resolver = _Resolver()
-    resolver.features = features
+) -> tuple[tuple[Term, ...], frozenset[Factor]]:
+    """Return a one-sided formula's terms, and the factors that others are nested in.
+
+    `awkward` are the columns whose names R's dialect could hide.
+    """
+    resolver = _Resolver(features)
     parser = DefaultFormulaParser(operator_resolver=resolver)
     try:
         formula = Formula(in_python(text.strip().removeprefix("~"), awkward), _parser=parser)
@@ -137,4 +147,4 @@ def parse_text(
         raise ValueError(
             f"{argument}={text!r} has more than one side. Give only what stands to the right of ~."
         )
-    return tuple(formula)
+    return tuple(formula), frozenset(resolver.nests)

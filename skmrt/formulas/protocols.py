@@ -13,6 +13,9 @@ class ColumnNames(Protocol):
     def require(self, name: str, argument: str) -> None:
         """Raise unless exactly one column has this name."""
 
+    def is_boolean(self, name: str) -> bool:
+        """Tell whether a column holds true and false."""
+
 
 class Features(Protocol):
     """The columns' values on some rows."""

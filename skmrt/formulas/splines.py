@@ -11,6 +11,10 @@ from skmrt._typing import Array
 from skmrt.formulas.limits import check_width
 
 MOST_DEGREE = 50  # the work grows with its square, and the columns are collinear long before
+TIED_KNOTS = (
+    "tied knots, as when many rows share one value. Lower df, or give distinct knots=[...] inside "
+    "the range."
+)
 
 
 def _check_size(name: str, df: Any, degree: Any = 3, knots: Any = None) -> None:
@@ -82,13 +86,13 @@ def ns(
     if not _state:
         low, high = (x.min(), x.max()) if boundary_knots is None else sorted(boundary_knots)
         if knots is None:
-            knots = _quantiles_within(x, low, high, (df or 1) - 1)
+            placed = _quantiles_within(x, low, high, (df or 1) - 1)
+            knots = np.setdiff1d(placed, [low, high])
+            if len(knots) < len(placed):
+                _state["has_merged_knots"] = True
         inner = np.sort(np.atleast_1d(knots)).tolist()
         if (np.diff([low, *inner, high]) <= 0).any():
-            raise ValueError(
-                "ns() has tied knots, as when many rows share one value. Lower df, or give "
-                "distinct knots=[...] inside the range."
-            )
+            raise ValueError(f"ns() has {TIED_KNOTS}")
         _state.update(lower_bound=low, upper_bound=high, knots=[low] * 4 + inner + [high] * 4)
     ends = [_state["lower_bound"], _state["upper_bound"]]
     basis = BSpline(_state["knots"], np.eye(len(_state["knots"]) - 4)[:, 1:], 3)

@@ -154,19 +154,42 @@ def merge_variables(formulas: Iterable[Any]) -> dict[str, bool]:
     return merged
 
 
+def _nested_in_condition(
+    terms: tuple[Term, ...], condition: Factor, about: FactorFacts
+) -> tuple[Term, ...]:
+    """Make a condition a category, as R does, so that ``flag/day`` has a slope on each side."""
+    present = {frozenset(term.factors) for term in terms}
+    margins = {factors - {condition} for factors in present if condition in factors}
+    if margins - {frozenset()} <= present:  # those rows have their slopes already
+        return terms
+    is_written = about.expression is not None or condition.expr.isidentifier()
+    category = Factor(
+        f"C({condition.expr})" if is_written else f"C(`{condition.expr}`)", eval_method="python"
+    )
+    return tuple(Term(category if f == condition else f for f in term.factors) for term in terms)
+
+
 def _read_text(
     text: str, argument: str, table: ColumnNames, features: Sequence[str]
 ) -> tuple[Term, ...]:
     check_length(text, argument)
     awkward = tuple(filter(is_awkward, table.names))
     try:
-        terms = parse_text(text, argument, awkward, tuple(features) if has_dot(text) else ())
-        _facts(terms, table.names)
+        terms, nests = parse_text(text, argument, awkward, tuple(features) if has_dot(text) else ())
+        facts = _facts(terms, table.names)
     except (RecursionError, MemoryError):  # both are how Python's parser says "too deep"
         raise ValueError(
             f"{argument} has an expression that is too long or too deeply nested. Compute it as a "
             "column of X beforehand."
         ) from None
+    for factor in nests & facts.keys():
+        expression = facts[factor].expression
+        if (
+            expression.is_condition(table.is_boolean)
+            if expression
+            else table.is_boolean(factor.expr)
+        ):
+            terms = _nested_in_condition(terms, factor, facts[factor])
     return terms
 
 
@@ -187,6 +210,8 @@ def parse(
         terms = _read_text(value, argument, table, features)
     elif pd.api.types.is_list_like(value, allow_sets=False) and not isinstance(value, Mapping):
         terms = (CONSTANT, *map(column_term, dict.fromkeys(map(str, value))))
+    elif type(value).__name__ == "PyCapsule":  # how reticulate passes an R formula
+        raise TypeError(f'{argument} is an R formula. Put it in quotes, as in "~day".')
     else:
         raise TypeError(
             f"{argument}={value!r} is neither a formula nor a list of columns. "

@@ -33,8 +33,10 @@ class Scale:
         *limits, typical = (
             round(self.centre + self.unit * x, 12) for x in (*seen.limits, seen.typical)
         )
+        steps = tuple(round(self.centre + self.unit * x, 12) for x in seen.steps)
+        deviation = self.unit * seen.deviation
         return replace(
-            seen, limits=tuple(limits), typical=typical, deviation=self.unit * seen.deviation
+            seen, limits=tuple(limits), typical=typical, deviation=deviation, steps=steps
         )
 
 

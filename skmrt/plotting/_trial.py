@@ -19,9 +19,9 @@ _UNAVAILABLE, _NO_OUTCOME, _FLAG = (0.85, 0.85, 0.85), (0.15, 0.15, 0.15), "#B21
 _UNTREATED, _TREATED = (1.0, 0.96, 0.78), (0.42, 0.32, 0.64)
 
 
-def _picture(cells: pd.DataFrame, line: Array, column: Array) -> Array:
+def _picture(cells: pd.DataFrame, line: Array, column: Array, n_lines: int) -> Array:
     """Mix the colours of each pixel's decision points. One with none is white."""
-    shape = (line.max() + 1, column.max() + 1)
+    shape = (n_lines, column.max() + 1)
     points, available, treated, missing = (
         np.bincount(line * shape[1] + column, cells[name], shape[0] * shape[1])[:, None]
         for name in ("decision_points", "available", "treated", "missing")
@@ -41,7 +41,8 @@ def _draw_participants(ax: "Axes", description: TrialDescription, times: pd.Inde
     line = person * min(len(people), _MOST_LINES) // len(people)
     column = moment * min(len(times), _MOST_COLUMNS) // len(times)
     extent = (-0.5, len(times) - 0.5, len(people) - 0.5, -0.5)
-    ax.imshow(_picture(cells, line, column), aspect="auto", interpolation="nearest", extent=extent)
+    picture = _picture(cells, line, column, min(len(people), _MOST_LINES))
+    ax.imshow(picture, aspect="auto", interpolation="nearest", extent=extent)
 
     # Flags are drawn apart from the picture, since averaging would hide one person among many.
     mark: dict[str, Any] = {
@@ -77,12 +78,12 @@ def _draw_participants(ax: "Axes", description: TrialDescription, times: pd.Inde
     ax.set_yticks(named, [str(people[int(j)][1]) for j in named], fontsize="x-small", **AS_TYPED)
     studies = description.by_study["participants"]
     style = study_styles(studies.index, ())
+    down_the_side: dict[str, Any] = {"rotation": 270, "va": "center"}
+    down_the_side["transform"] = ax.get_yaxis_transform()
     for study, end in studies.cumsum().items() if len(studies) > 1 else ():
         ax.axhline(end - 0.5, color="black", linewidth=0.8)
-        ax.text(
-            1.01, end - 0.5 - studies[study] / 2, str(study), color=style[study][0], rotation=270,
-            va="center", transform=ax.get_yaxis_transform(), **AS_TYPED,
-        )  # fmt: skip
+        middle, colour = end - 0.5 - studies[study] / 2, style[study][0]
+        ax.text(1.01, middle, str(study), color=colour, **down_the_side, **AS_TYPED)
     keys = {
         "untreated": _UNTREATED,
         "treated": _TREATED,
@@ -90,10 +91,8 @@ def _draw_participants(ax: "Axes", description: TrialDescription, times: pd.Inde
         "unavailable": _UNAVAILABLE,
     }
     patches = [Patch(facecolor=colour, edgecolor="0.6", linewidth=0.5) for colour in keys.values()]
-    ax.legend(
-        [*patches, handle], [*keys, "flagged"], loc="lower center", bbox_to_anchor=(0.5, 1.02),
-        ncols=5, frameon=False, fontsize="small",
-    )  # fmt: skip
+    above: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1.02), "ncols": 5}
+    ax.legend([*patches, handle], [*keys, "flagged"], frameon=False, fontsize="small", **above)
 
 
 def _spaced(places: Array, n_people: int) -> Array:

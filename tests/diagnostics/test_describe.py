@@ -107,3 +107,95 @@ def test_the_plot_shows_the_rates_and_names_a_flagged_participant_among_many():
     treated = ax.figure.axes[1].lines[0].get_ydata()
     assert_allclose(treated, df[df["free"]].groupby("day")["a"].mean())
     pyplot.close("all")
+
+
+def stamped(df, zone=None):
+    """Give each row a time between 06:00 and 23:00 of its day, over a change of the clocks."""
+    seconds = np.random.default_rng(0).uniform(6 * 3600, 23 * 3600, len(df)).round(3)
+    moments = pd.Timestamp("2024-03-05") + pd.to_timedelta(df["day"] * 86400 + seconds, unit="s")
+    return df.assign(at=moments.dt.tz_localize(zone))
+
+
+def found_on_days(record):
+    flags = record.flags[["kind", "participant", "time"]].to_numpy().tolist()
+    start = pd.Timestamp("2024-03-05")
+    is_date = record.time_name == "at"
+    return [[k, p, (t - start).days if is_date and t is not None else t] for k, p, t in flags]
+
+
+SPELLINGS = {
+    "zoned": lambda at: at,
+    "text": lambda at: at.map(pd.Timestamp.isoformat),
+    "objects": lambda at: at.astype(object),
+    "periods": lambda at: at.dt.tz_localize(None).dt.to_period("D"),
+}
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+@pytest.mark.parametrize("zone", ["America/Los_Angeles", "Asia/Tokyo"])
+@pytest.mark.parametrize("days", [7, 30])
+def test_timestamps_give_the_flags_of_day_numbers(df, days, zone, spelling):
+    df = stamped(df[df["day"] < days], zone)
+    df = df.assign(a=df.a & (df.day != 4), y=df.y.mask((df.id == 7) & (df.day > 1)))
+    df = pd.concat([df, df.query("id == 3 and day == 2")])
+    expected = found_on_days(describe(df, covariates="w"))
+    assert ["randomization", None, 4] in expected
+    assert ["dropout", 7, 1] in expected
+    assert ["repeated time", 3, 2] in expected
+    df["at"] = SPELLINGS[spelling](df["at"])
+    assert found_on_days(describe(df, time="at", covariates="w")) == expected
+
+
+def test_an_outage_is_found_in_days_with_fractions(df):
+    fine = df["day"] + np.random.default_rng(0).random(len(df))
+    flags = describe(df.assign(a=df.a & (df.day != 4), day=fine)).flags
+    assert flags["time"].dropna().tolist() == [4]
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.08, 0.12, 0.3, 1])
+@pytest.mark.parametrize("time", ["day", "at"])
+@pytest.mark.parametrize("outcome", ["number", "yes or no"])
+def test_copies_are_counted_however_common(df, share, time, outcome):
+    df = stamped(df if outcome == "number" else df.assign(y=df["y"] > 0))
+    copies = df.sample(frac=share, random_state=0)
+    flags = describe(pd.concat([df, copies]), time=time).flags.query("kind == 'repeated time'")
+    counts = flags["finding"].str.extract(r"has (\d+) extra")[0].astype(int)
+    assert dict(zip(flags["participant"], counts, strict=True)) == dict(copies["id"].value_counts())
+
+
+def test_copies_with_record_numbers_of_their_own(df):
+    twice = pd.concat([df, df], ignore_index=True).reset_index()
+    assert (describe(twice).flags["kind"] == "repeated time").sum() == 30
+
+
+@pytest.mark.parametrize("p", [0.05, 0.5, 0.9])
+def test_rows_that_agree_by_chance_are_no_copies(p):
+    df = recorded(1, 30, p)[["id", "day", "free", "p", "a", "y"]]
+    message = np.where(df["a"], np.resize(list("abcdefg"), len(df)), "none")
+    for y in (df["y"] > 0, df["y"] > 3, df.groupby(["id", "day"])["y"].transform("first")):
+        assert "repeated time" not in set(describe(df.assign(y=y, message=message)).flags["kind"])
+
+
+@pytest.mark.parametrize("time", ["day", "at"])
+def test_a_row_with_no_time_is_counted_but_not_by_time(df, time):
+    df = stamped(df)
+    found = describe(df.assign(**{time: df[time].where(df["free"])}), time=time)
+    assert found.flags.empty
+    assert found.by_study["decision_points"].item() == len(df)
+    assert found.by_time["decision_points"].tolist() == df.groupby("day")["free"].sum().tolist()
+    found = describe(df.assign(**{time: df[time].mask(df["id"] == 29)}), time=time)
+    lacking = df.query("id == 29")["free"].sum()
+    assert found.flags["finding"].tolist() == [f"The time is missing on {lacking} rows."]
+    assert plot_trial(found).images[0].get_array().shape[:2] == (30, 30)
+    pyplot.close("all")
+
+
+def test_the_probability_of_the_arm_received_is_named(heartsteps):
+    received = np.where(heartsteps["send"], 0.6, 0.4)
+    assert "arm received" in " ".join(
+        describe_trial(heartsteps, **STEPS | {"p_h": received}).flags["finding"]
+    )
+
+
+def test_a_p_h_that_is_wholly_blank_is_flagged(df):
+    assert "missing value" in set(describe(df.assign(p=np.nan)).flags["kind"])

@@ -107,3 +107,62 @@ def test_an_oversized_formula_is_refused_briefly(df, formula):
     with pytest.raises(ValueError, match="controls") as caught:
         fit(WCLS(controls=formula), df)
     assert len(str(caught.value)) < 1000
+
+
+@pytest.mark.parametrize(
+    ("formula", "flag"),
+    [
+        ("flag/day", "flag"),
+        ("flag + day %in% flag", "flag"),
+        ("`is home`/day", "flag"),
+        ("I(slot > 2)/day", "slot > 2"),
+        ("I(~flag)/day", "~flag"),
+    ],
+)
+def test_a_slope_nested_in_a_condition_has_a_column_on_each_side(formula, flag):
+    rows = ROWS.assign(**dict.fromkeys(["flag", "is home"], ROWS["home"] == 1))
+    on, day = rows.eval(flag), rows["day"]
+    assert_allclose(columns(formula, rows), [np.ones(12), on, ~on * day, on * day])
+
+
+def test_nesting_leaves_a_number_or_a_condition_with_its_margin_as_it_is():
+    rows = ROWS.assign(flag=ROWS["home"] == 1)
+    assert_allclose(columns("home/day"), columns("home + home:day"))
+    assert str(parse("day + flag/day", "moderators", Table(rows))) == "day + flag + flag:day"
+    assert np.linalg.matrix_rank(found := columns("flag/place", rows)) == len(found) == 6
+
+
+@pytest.mark.parametrize(
+    "test", ["slot == '2'", "'2' != slot", "slot.isin(['2'])", "factor(slot) == '2'", "place == 1"]
+)
+def test_a_number_is_not_compared_with_text(test):
+    with pytest.raises(ValueError, match="compares a number with text"):
+        columns(f"ifelse({test}, 0, day)")
+
+
+def test_a_factor_is_compared_by_its_values():
+    assert_allclose(columns("0 + I(factor(place) == 'home')"), [ROWS["place"] == "home"])
+
+
+def test_ifelse_makes_text_of_a_number_among_text():
+    rows = ROWS.assign(where=ROWS["place"].where(ROWS["home"] == 1, "0"))
+    assert_allclose(columns("ifelse(home, place, 0)"), columns("where", rows))
+
+
+def test_a_bare_comparison_is_told_of_i():
+    with pytest.raises(ValueError, match=r"inside I\(\.\.\.\)"):
+        columns("(day > 10) * place")
+
+
+def test_tied_knots_are_merged_in_the_controls_alone(heartsteps):
+    spline, before = (
+        "ns(log_steps30pre, df=4)",
+        heartsteps.query("available == 1")["log_steps30pre"],
+    )
+    knots = [knot for knot in before.quantile([0.25, 0.5, 0.75]) if knot > before.min()]
+    found = WCLS(controls=spline).fit(heartsteps, **STEPS)
+    stated = WCLS(controls=f"ns(log_steps30pre, knots={knots})").fit(heartsteps, **STEPS)
+    assert_allclose(found.coef_, stated.coef_)
+    assert "distinct knots" in " ".join(str(found.summary()).split())
+    with pytest.raises(ValueError, match=r"In moderators.*tied knots"):
+        WCLS(spline, controls="1").fit(heartsteps, **STEPS)
