@@ -177,6 +177,8 @@ def _notes(analysis: Analysis) -> list[str]:
             notes.append(
                 f"Left out of the {argument} as collinear: {listing(columns.design.dropped)}."
             )
+    if (controls := analysis.fitted("g")) and (splines := controls.encoder.merged_knots):
+        notes.append(f"{listing(splines)} had tied knots, and was fitted with the distinct knots.")
     return list(dict.fromkeys(notes + analysis.notes))
 
 

@@ -15,7 +15,7 @@ from skmrt.inputs.table import Column, Table, as_frame, is_frame
 from skmrt.inputs.values import Factorized, as_code, read_numbers
 
 _SUM_TOLERANCE = 1e-6  # float32 probabilities pass
-_MOST_ARMS = 50
+MOST_ARMS = 50
 _CONTROL = re.compile(
     r"0(\.0)?|(control|ctrl|placebo|sham|none|nothing|untreated|usual care|off)( (arm|group))?"
     r"|(no|not)( .*)?"
@@ -47,7 +47,7 @@ class Arms:
 def find_arms(labels: Factorized, rows: Array, reference: Any, label: str) -> Arms:
     """Work out the arms from the treatments on these rows."""
     seen = [plain(value) for value in labels.values[labels.present(rows)]]
-    if len(seen) > _MOST_ARMS:
+    if len(seen) > MOST_ARMS:
         raise ValueError(
             f"{label} has {len(seen):,} distinct values, too many for the arms of a trial. "
             "Pass the arm that was assigned; the order of the arguments is X, y, A, study."

@@ -126,7 +126,7 @@ def test_a_slope_nested_in_a_condition_has_a_column_on_each_side(formula, flag):
 
 
 def test_nesting_leaves_a_number_or_a_condition_with_its_margin_as_it_is():
-    rows = ROWS.assign(flag=ROWS["home"] == 1)
+    rows = ROWS.assign(flag=ROWS["day"] > 18)
     assert_allclose(columns("home/day"), columns("home + home:day"))
     assert str(parse("day + flag/day", "moderators", Table(rows))) == "day + flag + flag:day"
     assert np.linalg.matrix_rank(found := columns("flag/place", rows)) == len(found) == 6

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from skmrt import WCLS
 from skmrt.plotting import plot_effect
-from tests.support import fit
+from tests.support import fit, ignoring
 
 
 @pytest.fixture
@@ -21,12 +21,12 @@ def days(df):
 def test_a_computed_category_shows_each_of_its_levels(days, formula):
     model = fit(WCLS(f"0 + {formula}", controls="1"), days)
     assert_allclose(np.sort(model.effect_table()["estimate"]), np.sort(model.coef_))
-    drawn = plot_effect(model).lines
-    assert any(np.allclose(np.unique(line.get_ydata()), np.sort(model.coef_)) for line in drawn
-               if len(line.get_ydata()) > 2)  # fmt: skip
+    drawn = max((line.get_ydata() for line in plot_effect(model).lines), key=len)
+    assert_allclose(np.unique(drawn), np.sort(model.coef_))
     pyplot.close("all")
 
 
+@ignoring("ProbabilityWarning")  # repeated rows were not randomized apart
 def test_a_weight_holds_a_number_where_repeated_rows_do(days):
     weight = 1 + 3 * (days["x1"] > 0) + days["day"] // 5
     model = WCLS("x1 + smoker + cut(day, 2)", controls="1")

@@ -33,7 +33,7 @@ def dropping(moderators="1", controls="x1"):
 def test_rs_integer_na_is_missing_on_heartsteps(heartsteps):
     steps = heartsteps["steps30"].fillna(R_NA).astype("int32")
     from_r, roles = heartsteps.assign(steps30=steps), STEPS | {"y": "steps30"}
-    assert_allclose(dropping(controls="1").fit(from_r, **roles).coef_, 12.1, atol=0.05)
+    assert_same(*(dropping(controls="1").fit(X, **roles) for X in (from_r, heartsteps)))
     assert describe_trial(from_r, **roles).by_study["missing"].item() == 552
     assert from_r["steps30"].min() == R_NA
 
