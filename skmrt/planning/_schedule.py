@@ -10,7 +10,7 @@ from skmrt._messages import listing, suggestion, warn
 from skmrt._typing import Array
 from skmrt.exceptions import PlanWarning
 from skmrt.inputs.options import check_count, check_number
-from skmrt.inputs.treatment import _MOST_ARMS
+from skmrt.inputs.treatment import MOST_ARMS
 from skmrt.planning._trends import Trend, over_time, refuse_where
 
 _MOST_POINTS = 10_000_000
@@ -142,8 +142,8 @@ def _read_effect_sd(value: Any, has_risk: bool) -> float:
 def _refuse_oversized(plan: Any, n_points: int) -> None:
     """Refuse by the sizes alone, before anything is laid out."""
     n_arms = max(len(value) if _is_by_arm(value) else 2 for value in (plan.p, plan.effect))
-    if n_arms > _MOST_ARMS:
-        raise ValueError(f"p or effect has {n_arms:,} arms. Keep to the limit of {_MOST_ARMS}.")
+    if n_arms > MOST_ARMS:
+        raise ValueError(f"p or effect has {n_arms:,} arms. Keep to the limit of {MOST_ARMS}.")
     most = _MOST_POINTS // max(n_arms - 1, 1) ** 2  # each point has a covariance of the arms
     if n_points > most:
         raise ValueError(
