@@ -26,7 +26,7 @@ def check_shared_effect(
     if fit is None:
         return
     analysis, sources = fit.equation.analysis, fit.equation.sources
-    in_use = np.flatnonzero(fit.weights)
+    in_use = np.flatnonzero(fit.lambdas)
     summaries = [sources.names[j] for j in in_use if j >= sources.n_studies]
     if summaries and analysis.spec.shared.variables:
         analysis.notes.append(

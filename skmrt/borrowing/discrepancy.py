@@ -9,8 +9,8 @@ from scipy import linalg, special
 from skmrt._messages import listing, silenced, warn
 from skmrt._typing import Array
 from skmrt.borrowing.equation import SharedFit
+from skmrt.borrowing.lambdas import contribution_of
 from skmrt.borrowing.linearised import Linearised
-from skmrt.borrowing.weights import contribution_of
 from skmrt.exceptions import DiscrepancyWarning, EstimationError
 from skmrt.inference.degrees import satterthwaite_df
 from skmrt.inference.testing import wald_test
@@ -101,7 +101,7 @@ def _pvalue(fit: SharedFit, number: int, internal: _Own) -> float:
 def warn_of_discrepancy(fit: SharedFit, sums: Linearised) -> None:
     """Warn where a source in use differs from the internal study beyond its bound and chance."""
     equation, sources = fit.equation, fit.equation.sources
-    in_use = np.flatnonzero(fit.weights)[1:].tolist()
+    in_use = np.flatnonzero(fit.lambdas)[1:].tolist()
 
     def roughly(number: int) -> _Own:
         if number < sources.n_studies:

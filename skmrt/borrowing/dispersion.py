@@ -21,6 +21,15 @@ class Scatter:
     log_variance: float  # the sampling variance of the ratio's logarithm
 
 
+@dataclass(frozen=True, eq=False)
+class Dispersion:
+    """How noisy the rows of a fit are."""
+
+    ratios: Array  # ρ of each source
+    common: float  # φ, for all coefficients together
+    by_coefficient: Array  # the φ of each coefficient of β_r
+
+
 def least_log_variance(n_participants: int, n_coefficients: int) -> float:
     """Return the variance of the log of a normal sample's variance."""
     return 2 / (max(n_participants - 1, 1) * n_coefficients)

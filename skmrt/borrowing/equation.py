@@ -26,7 +26,7 @@ _NULL = 1e-11  # relative size of an eigenvalue that counts as zero
 
 
 @dataclass(frozen=True, eq=False)
-class RowWeights:
+class RowPrecision:
     """What a variance model gives."""
 
     precision: Array  # 1/(σ² v) of each row
@@ -40,11 +40,12 @@ class SharedFit:
 
     equation: "SharedEquation"
     tau: Regression
-    weights: Array  # λ of each source
-    rows: RowWeights | None
+    lambdas: Array  # λ of each source
+    rows: RowPrecision | None
     summaries: list[Contribution]  # their terms, at λ = 1
     unknown: Array  # as columns, the directions of β_s that no source in use has
     unweighted: Regression  # the fit that this one was reached from, with every weight at 1
+    ratios: Array | float = 1.0  # each source's ρ, which is measured only under a bound
 
 
 class SharedEquation:
@@ -66,40 +67,40 @@ class SharedEquation:
     def in_full(self) -> SharedFit:
         """Give every source the weight 1, but for those whose bound is infinite."""
         fit = self.solve(np.ones(len(self.sources.names)))
-        return self.reweigh(fit, np.isfinite(self.sources.bounds).astype(float))
+        return self.with_lambdas(fit, np.isfinite(self.sources.bounds).astype(float))
 
-    def reweigh(self, fit: SharedFit, weights: Array) -> SharedFit:
-        """Solve again with other weights on the sources."""
-        if np.array_equal(weights, fit.weights):
+    def with_lambdas(self, fit: SharedFit, lambdas: Array) -> SharedFit:
+        """Solve again with other λ."""
+        if np.array_equal(lambdas, fit.lambdas):
             return fit
-        return replace(self.solve(weights, fit.rows), unweighted=fit.unweighted)
+        return replace(self.solve(lambdas, fit.rows), unweighted=fit.unweighted)
 
-    def alone(self, study: int, rows: RowWeights | None = None) -> SharedFit:
+    def alone(self, study: int, rows: RowPrecision | None = None) -> SharedFit:
         """Fit one study's rows, as a side calculation that raises no warning of its own."""
         self.analysis.fit_nuisances()
         with silenced():
             return self.solve(1.0 * (np.arange(len(self.sources.names)) == study), rows)
 
-    def solve(self, weights: Array, rows: RowWeights | None = None) -> SharedFit:
-        """Solve with these weights on the sources and on the rows."""
+    def solve(self, lambdas: Array, rows: RowPrecision | None = None) -> SharedFit:
+        """Solve with these λ on the sources, and this precision of the rows."""
         analysis = self.analysis
-        studies = [study for study in analysis.all_studies if weights[study]]
+        studies = [study for study in analysis.all_studies if lambdas[study]]
         terms = [summary.contribution(rows is not None) for summary in self.summaries]
-        weighted = list(zip(weights[self.sources.n_studies :], terms, strict=False))
-        penalty: Any = sum(weight * term.H for weight, term in weighted) if terms else None
-        pull = sum(weight * term.pull for weight, term in weighted)
+        weighted = list(zip(lambdas[self.sources.n_studies :], terms, strict=False))
+        penalty: Any = sum(share * term.H for share, term in weighted) if terms else None
+        pull = sum(share * term.pull for share, term in weighted)
         unknown = _unknown_directions(analysis, studies, penalty)
         if unknown.size:  # held at 0, which changes no fitted effect on the rows in use
             size = len(analysis.trial.y) * (1 if rows is None else rows.precision.mean())
             penalty = size * unknown @ unknown.T + (0 if penalty is None else penalty)
 
         def weight(batch: Rows) -> Value:
-            return weights[batch.study] * (1.0 if rows is None else batch.of(rows.precision))
+            return lambdas[batch.study] * (1.0 if rows is None else batch.of(rows.precision))
 
-        is_even = rows is None and (weights[studies] == 1).all()
+        is_even = rows is None and (lambdas[studies] == 1).all()
         weighting = Weighting(None if is_even else weight, penalty, pull)
         tau = equations_of(analysis).regress(analysis, analysis.s_level, studies, weighting)
-        return SharedFit(self, tau, weights, rows, terms, unknown, tau)
+        return SharedFit(self, tau, lambdas, rows, terms, unknown, tau)
 
 
 def _unknown_directions(analysis: Analysis, studies: Sequence[int], penalty: Array | None) -> Array:
@@ -129,6 +130,6 @@ def for_unweighted_rows(fit: SharedFit) -> Regression:
 
 def summary_noise(fit: SharedFit) -> Array:
     """Return a root of the covariance of the summaries' terms."""
-    weights = fit.weights[fit.equation.sources.n_studies :]
-    rows = [weight * term.noise for weight, term in zip(weights, fit.summaries, strict=True)]
+    lambdas = fit.lambdas[fit.equation.sources.n_studies :]
+    rows = [share * term.noise for share, term in zip(lambdas, fit.summaries, strict=True)]
     return np.vstack([np.empty((0, len(fit.unknown))), *rows])

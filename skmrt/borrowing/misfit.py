@@ -47,10 +47,10 @@ def _refit_wider(fit: SharedFit, sums: Linearised, refit: Refit) -> Estimate:
     """Return the change of the estimate on refitting with every added column."""
     equation, analysis = fit.equation, fit.equation.analysis
     wider = SharedEquation(WiderAnalysis(analysis, sums.wider))
-    weights = fit.weights[: equation.sources.n_studies]
-    wide = wider.solve(weights, fit.rows)
+    lambdas = fit.lambdas[: equation.sources.n_studies]
+    wide = wider.solve(lambdas, fit.rows)
     if fit.rows is not None and not analysis.spec.is_bounded:
-        wide = replace(wide, unweighted=wider.solve(weights).tau)
+        wide = replace(wide, unweighted=wider.solve(lambdas).tau)
     both = Estimate.join([refit(wide), refit(fit)])
     return both.transform(np.kron([1, -1], np.eye(len(both.coef) // 2)))
 
@@ -81,9 +81,9 @@ def warn_of_misfit(
 
     try:
         with silenced():
-            if fit.weights[fit.equation.sources.n_studies :].any():
-                has_rows = np.arange(len(fit.weights)) < fit.equation.sources.n_studies
-                fit = fit.equation.reweigh(fit, fit.weights * has_rows)
+            if fit.lambdas[fit.equation.sources.n_studies :].any():
+                has_rows = np.arange(len(fit.lambdas)) < fit.equation.sources.n_studies
+                fit = fit.equation.with_lambdas(fit, fit.lambdas * has_rows)
             change = _refit_wider(fit, sums, refit)
     except EstimationError:
         analysis.notes.append(

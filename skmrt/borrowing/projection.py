@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from skmrt.borrowing.equation import SharedFit, summary_noise
+from skmrt.borrowing.lambdas import tradeoff_at
 from skmrt.borrowing.tradeoff import Tradeoff
-from skmrt.borrowing.weights import tradeoff_at
 from skmrt.equations.combine import Estimate
 from skmrt.fitting.blocks import Effect
 from skmrt.inference.bias import Bias
@@ -26,6 +26,6 @@ def project_fit(fit: SharedFit, tradeoff: Tradeoff | None = None) -> Projection:
     if not (analysis.spec.is_bounded or fit.summaries):
         return Projection(effect, effect.estimate, None)
     tradeoff = tradeoff or tradeoff_at(fit, effect)
-    K = tradeoff.K(fit.weights)
-    bias = tradeoff.bias(fit.weights, K) if analysis.spec.is_bounded else None
+    K = tradeoff.K(fit.lambdas)
+    bias = tradeoff.bias(fit.lambdas, K) if analysis.spec.is_bounded else None
     return Projection(effect, effect.estimate.with_rows(summary_noise(fit) @ K.T), bias)

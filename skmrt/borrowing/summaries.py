@@ -9,7 +9,8 @@ from scipy import linalg
 from skmrt._messages import listing, silenced, warn
 from skmrt._typing import Array
 from skmrt.borrowing.tables import inverse, scaled_like_internal, warn_if_spread_otherwise
-from skmrt.borrowing.tradeoff import Contribution, root_of
+from skmrt.borrowing.tradeoff import Contribution
+from skmrt.equations.combine import root_of
 from skmrt.exceptions import OutcomeWarning
 from skmrt.external.effect import ExternalEffect
 from skmrt.external.matching import Match, match_columns

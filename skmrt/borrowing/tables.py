@@ -8,8 +8,8 @@ from scipy import special
 
 from skmrt._messages import warn
 from skmrt._typing import Array
-from skmrt.borrowing.tradeoff import root_of
 from skmrt.equations.clusters import Rows
+from skmrt.equations.combine import root_of
 from skmrt.exceptions import CorrelationWarning, TableWarning
 from skmrt.external.effect import ExternalEffect
 from skmrt.external.matching import Match

@@ -56,11 +56,11 @@ def tilted(analysis: Analysis, tau: Callable[[], Regression]) -> dict[str, Estim
 
 
 def combine_tilted(
-    analysis: Analysis, components: Mapping[str, Estimate], weights: str
+    analysis: Analysis, components: Mapping[str, Estimate], rule: str
 ) -> Combination:
     """Combine, with the external studies averaged first by their effective numbers of rows."""
     sizes = {analysis.component_name(study): tilt.size for study, tilt in analysis.tilts.items()}
-    return combine_averaged(components, sizes, weights, analysis.spec.cov_type)
+    return combine_averaged(components, sizes, rule, analysis.spec.cov_type)
 
 
 def warn_of_tilt_bias(

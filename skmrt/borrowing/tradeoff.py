@@ -9,11 +9,13 @@ from scipy import optimize
 
 from skmrt._lazy import lazy
 from skmrt._typing import Array
+from skmrt.borrowing.dispersion import Dispersion, Scatter, relative_dispersion
 from skmrt.inference.bias import Bias, folded_excess
 
 _NEGLIGIBLE = 1e-10  # share of the information
 _TOLERANCE = 1e-4  # on √λ
-_LEAST_WEIGHT = 1e-6  # a smaller one gains nothing, and leaves the equation nearly singular
+_NO_LOSS = 1e-6  # relative length; the rest is rounding
+_LEAST_LAMBDA = 1e-6  # a smaller one gains nothing, and leaves the equation nearly singular
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +29,6 @@ class Contribution:
     bias: Bias  # a root of each arm's M
     pull: Array = field(default_factory=lambda: np.empty(0))
     noise: Array = field(default_factory=lambda: np.empty((0, 0)))
-
-
-def root_of(matrix: Array) -> Array:
-    """Return R with R'R equal to a positive semidefinite matrix."""
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    scale[scale == 0] = 1
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scale
 
 
 @cache
@@ -59,33 +53,39 @@ class Tradeoff:
         """Each source's H_j, stacked."""
         return np.array([study.H for study in self.studies])
 
-    def information(self, weights: Array) -> Array:
+    def information(self, lambdas: Array) -> Array:
         """Return Σ λ_j H_j."""
-        return (weights @ self.H.reshape(len(weights), -1)).reshape(self.H.shape[1:])
+        return (lambdas @ self.H.reshape(len(lambdas), -1)).reshape(self.H.shape[1:])
 
-    def _inverse(self, weights: Array) -> Array:
-        H = self.information(weights)
+    def _inverse(self, lambdas: Array) -> Array:
+        H = self.information(lambdas)
         # A level of S that no study in use has is no part of the target either.
         H.flat[:: len(H) + 1] += _NEGLIGIBLE * H.trace() / len(H)
         return np.linalg.inv(H)
 
-    def K(self, weights: Array) -> Array:
+    def K(self, lambdas: Array) -> Array:
         """Return the derivative of the estimate with respect to the sum of the equations."""
-        return self.gradient @ self._inverse(weights)
+        return self.gradient @ self._inverse(lambdas)
 
-    def bias(self, weights: Array, K: Array) -> list[Array]:
+    def bias(self, lambdas: Array, K: Array) -> list[Array]:
         """Return B_j λ_j root(M_jk) K' for each study and arm."""
         return [
-            bound * weight * root @ K.T
-            for study, bound, weight in zip(self.studies, self.bounds, weights, strict=True)
-            if weight and bound
+            bound * share * root @ K.T
+            for study, bound, share in zip(self.studies, self.bounds, lambdas, strict=True)
+            if share and bound
             for root in study.bias
         ]
 
-    def dispersions(self, ratios: Array, weights: Array, trace: float) -> Array:
-        """Return each φρ_j, given the ρ_j and tr(H cov(β_s)) at these weights of 0 or 1."""
-        working = np.linalg.pinv(self.information(weights), hermitian=True)
-        return ratios * trace / np.sum(working * self.information(weights * ratios))
+    def dispersion(self, scatters: Sequence[Scatter], lambdas: Array, root: Array) -> Dispersion:
+        """Measure the noise in a fit whose λ are 0 or 1, and whose β_s has covariance root'root."""
+        ratios = np.array([relative_dispersion(source, scatters[0]) for source in scatters])
+        H, working = self.information(lambdas), self.information(lambdas * ratios)
+        # Each φ is a variance as estimated, over what it would be at φ = 1.
+        trace = max(float(np.sum(root @ H * root)), 1e-200)
+        common = trace / np.sum(np.linalg.pinv(H, hermitian=True) * working)
+        K = self.K(lambdas)
+        variances = np.sum((root @ self.gradient.T) ** 2, axis=0)
+        return Dispersion(ratios, common, variances / (K @ working * K).sum(axis=1))
 
     @lazy
     def _roots(self) -> tuple[Array, Array]:
@@ -97,68 +97,102 @@ class Tradeoff:
             padded[: len(root)] = self.bounds[j] * root
         return roots, np.array([j for j, _ in pairs])
 
-    def _spread(self, weights: Array, dispersions: Array, K: Array) -> tuple[Array, Array]:
-        """Return the working standard errors, and the worst biases at λ = 1 by source and arm."""
-        variance = (K @ self.information(weights**2 * dispersions) * K).sum(axis=1)
+    def _spread(
+        self, lambdas: Array, dispersions: Array, K: Array, own: Array | float = 1.0
+    ) -> tuple[Array, Array]:
+        """Return the working standard errors, and the worst biases at λ = 1 by source and arm.
+
+        `dispersions` has one entry for each source, and `own` multiplies each coefficient's.
+        """
+        variance = own * (K @ self.information(lambdas**2 * dispersions) * K).sum(axis=1)
         biases = np.sqrt(((self._roots[0] @ K.T) ** 2).sum(axis=1))
         return np.sqrt(np.maximum(variance, 1e-300)), biases
 
-    def _lengths(self, weights: Array, dispersions: Array) -> Array:
+    def _lengths(self, lambdas: Array, dispersions: Array, own: Array | float = 1.0) -> Array:
         """Return the half-widths of the normal 95% intervals."""
-        stderr, biases = self._spread(weights, dispersions, self.K(weights))
-        bias = weights[self._roots[1]] @ biases
+        stderr, biases = self._spread(lambdas, dispersions, self.K(lambdas), own)
+        bias = lambdas[self._roots[1]] @ biases
         return bias + stderr * np.interp(bias / stderr, *_normal_excess())
 
-    def _slopes(self, weights: Array, dispersions: Array) -> Array:
+    def _slopes(self, lambdas: Array, dispersions: Array) -> Array:
         """Return the derivatives of `_lengths`, as (sources, coefficients)."""
-        inverse, (roots, owner) = self._inverse(weights), self._roots
+        inverse, (roots, owner) = self._inverse(lambdas), self._roots
         K = self.gradient @ inverse
-        stderr, biases = self._spread(weights, dispersions, K)
+        stderr, biases = self._spread(lambdas, dispersions, K)
         KH = K @ self.H  # K changes with λ_j by −K H_j H⁻¹
 
         def through_K(half_gradient: Array) -> Array:
             return -(KH * (half_gradient @ inverse)).sum(axis=2)
 
-        direct = (weights * dispersions)[:, None] * (KH * K).sum(axis=2)
-        by_stderr = (direct + through_K(K @ self.information(weights**2 * dispersions))) / stderr
-        shares = weights[owner, None] / np.maximum(biases, 1e-150)
+        direct = (lambdas * dispersions)[:, None] * (KH * K).sum(axis=2)
+        by_stderr = (direct + through_K(K @ self.information(lambdas**2 * dispersions))) / stderr
+        shares = lambdas[owner, None] / np.maximum(biases, 1e-150)
         by_bias = through_K(np.einsum("mc,mrc,mrd->cd", shares, roots @ K.T, roots))
         np.add.at(by_bias, owner, biases)
         # A half-width is SE·k(r) with r = bias/SE, and for the folded normal k' = tanh(kr).
-        ratio = weights[owner] @ biases / stderr
+        ratio = lambdas[owner] @ biases / stderr
         k = ratio + np.interp(ratio, *_normal_excess())
         slope = np.tanh(k * ratio)
         return slope * by_bias + (k - ratio * slope) * by_stderr
 
-    def best_weights(self, dispersions: Array) -> Array:
+    def best_lambdas(self, dispersion: Dispersion) -> Array:
         """Minimise the mean length of the normal 95% intervals, relative to that at λ = 0."""
-        # With no bias to fear, the best weight is the inverse of the dispersion.
-        weights = np.where(self.bounds == 0, dispersions[0] / dispersions, 0)
+        # With no bias to fear, the best λ is the inverse of the dispersion.
+        lambdas = np.where(self.bounds == 0, 1 / dispersion.ratios, 0)
         free = np.flatnonzero((self.bounds > 0) & np.isfinite(self.bounds))
         if len(free):
-            alone = self._lengths(np.eye(1, len(weights))[0], dispersions)
+            dispersions = dispersion.common * dispersion.ratios
+            alone = self._lengths(np.eye(1, len(lambdas))[0], dispersions)
             search = self._search_one if len(free) == 1 else self._search_many
-            weights[free] = search(weights.copy(), free, dispersions, 1 / alone / len(alone))
-        return np.where(weights < _LEAST_WEIGHT, 0, weights)
+            lambdas[free] = search(lambdas.copy(), free, dispersions, 1 / alone / len(alone))
+            lambdas[1:] *= self._factor_at_which_none_loses(lambdas, dispersion)
+        return np.where(lambdas < _LEAST_LAMBDA, 0, lambdas)
 
-    def _search_one(self, weights: Array, free: Array, dispersions: Array, unit: Array) -> Array:
+    def _factor_at_which_none_loses(self, lambdas: Array, dispersion: Dispersion) -> float:
+        """Scale the external λ down, if a coefficient's interval is longer than with none.
+
+        Where effects vary between people, the common φ overstates the noise of a slope, so λ is
+        too large for it. Here each coefficient is judged with a φ of its own.
+        """
+
+        def lengths(factor: float) -> Array:
+            scaled = np.append(1, factor * lambdas[1:])
+            return self._lengths(scaled, dispersion.ratios, dispersion.by_coefficient)
+
+        alone = lengths(0)
+
+        def loss(factor: float) -> float:
+            return float(np.max(lengths(factor) / alone)) - 1 - _NO_LOSS
+
+        if loss(1) <= 0:
+            return 1.0
+        # The variance falls as λ and the squared bias grows as λ², so a small factor loses nothing.
+        largest = optimize.brentq(loss, 0, 1, xtol=_LEAST_LAMBDA / 100, rtol=1e-9)
+        found = optimize.minimize_scalar(
+            lambda share: np.mean(lengths(share * largest) / alone),
+            bounds=(0, 1),
+            options={"xatol": _TOLERANCE},
+        )
+        return float(found.x * largest)
+
+    def _search_one(self, lambdas: Array, free: Array, dispersions: Array, unit: Array) -> Array:
         def length(root: float) -> float:
-            weights[free] = root**2
-            return float(self._lengths(weights, dispersions) @ unit)
+            lambdas[free] = root**2
+            return float(self._lengths(lambdas, dispersions) @ unit)
 
         found = optimize.minimize_scalar(length, bounds=(0, 1), options={"xatol": _TOLERANCE})
         return np.array([min((1.0, 0.0, found.x), key=length) ** 2])
 
-    def _search_many(self, weights: Array, free: Array, dispersions: Array, unit: Array) -> Array:
+    def _search_many(self, lambdas: Array, free: Array, dispersions: Array, unit: Array) -> Array:
         # Each λ is measured against the one at which its bias, or its noise, starts to matter.
-        stderr, biases = self._spread(weights, dispersions, self.K(weights))
-        harm = np.bincount(self._roots[1], (biases / stderr).max(axis=1), len(weights))[free]
+        stderr, biases = self._spread(lambdas, dispersions, self.K(lambdas))
+        harm = np.bincount(self._roots[1], (biases / stderr).max(axis=1), len(lambdas))[free]
         scale = 1 / np.maximum(np.maximum(harm, dispersions[free] / dispersions[0]), 1)
 
         def length(scaled: Array) -> tuple[float, Array]:
-            weights[free] = scaled * scale
-            slopes = self._slopes(weights, dispersions)[free] @ unit
-            return float(self._lengths(weights, dispersions) @ unit), slopes * scale
+            lambdas[free] = scaled * scale
+            slopes = self._slopes(lambdas, dispersions)[free] @ unit
+            return float(self._lengths(lambdas, dispersions) @ unit), slopes * scale
 
         found = optimize.minimize(
             length, np.full(len(free), 1 / len(free)), jac=True, method="L-BFGS-B",

@@ -10,9 +10,8 @@ from scipy import linalg
 
 from skmrt._typing import Array
 from skmrt.borrowing.equation import SharedEquation
-from skmrt.borrowing.tradeoff import root_of
 from skmrt.diagnostics._members import methods_of
-from skmrt.equations.combine import Estimate, covariance_root
+from skmrt.equations.combine import Estimate, covariance_root, root_of
 from skmrt.equations.stack import Influence
 from skmrt.estimators.record import target_of
 from skmrt.exceptions import EstimationError

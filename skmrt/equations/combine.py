@@ -86,6 +86,14 @@ def covariance_root(phi: Array) -> Array:
     return np.asarray(np.linalg.qr(phi, mode="r"))
 
 
+def root_of(matrix: Array) -> Array:
+    """Return R with R'R equal to a positive semidefinite matrix."""
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scale
+
+
 def whitener(phi: Array) -> Array:
     """Return T such that ``phi @ T`` has orthonormal columns, leaving out what has no variance.
 

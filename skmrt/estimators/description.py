@@ -89,7 +89,7 @@ def _describe_borrowing(
         facts["Max discrepancy"] = bound = (
             each if np.ptp(sources.bounds[1:].clip(max=1e100)) else f"{sources.bounds[1]:g}"
         )
-        for row, weight in zip(counts, shared.weights, strict=True):
+        for row, weight in zip(counts, shared.lambdas, strict=True):
             row["weight"] = round(float(weight), 4)
         controls = shared.tau.controls
         if controls and controls.layout.shared is None and not spec.controls_by_study:
@@ -109,7 +109,7 @@ def _describe_borrowing(
             facts["Variance model"] = f"Gamma regression on {terms}, {study}"
         else:
             facts["Variance model"] = _model(model, True)
-        size = effective_size(shared.rows.precision * shared.weights[trial.study], trial.weight)
+        size = effective_size(shared.rows.precision * shared.lambdas[trial.study], trial.weight)
         facts["Effective rows"] = f"{size:,.0f} of {len(trial.y):,}"
         notes.append(
             "Weighting by the variance leans on the quiet rows, so it relies more on the model "

@@ -10,9 +10,10 @@ import pandas as pd
 from skmrt._messages import warn
 from skmrt.borrowing.checks import check_shared_effect
 from skmrt.borrowing.equation import SharedEquation, SharedFit
-from skmrt.borrowing.precision import warn_if_less_precise
-from skmrt.borrowing.projection import Projection
-from skmrt.borrowing.row_weights import weigh_rows
+from skmrt.borrowing.lambdas import Measured
+from skmrt.borrowing.loss import warn_if_less_precise
+from skmrt.borrowing.projection import Projection, project_fit
+from skmrt.borrowing.row_precision import weigh_rows
 from skmrt.equations.combine import Combination, Estimate
 from skmrt.estimators.base import EffectEstimator
 from skmrt.estimators.description import describe
@@ -195,10 +196,16 @@ class Projected(Borrowing):
 
     _without_borrowing: ClassVar[type[Method]]  # the method of the same scale
 
+    def _solve(self, analysis: Analysis) -> Solution:
+        shared, tradeoff = self._shared_effect(analysis), None
+        if analysis.spec.is_bounded:
+            shared, tradeoff = Measured.of(shared).under(analysis.sources.bounds)
+        return self._solution(shared, project_fit(shared, tradeoff))
+
     def _solution(self, shared: SharedFit, projection: Projection) -> Solution:
         names = shared.equation.sources.names[1:]
         index = pd.Index(names, name="study", tupleize_cols=False)
-        attributes = {"borrowing_": pd.Series(shared.weights[1:], index, name="weight")}
+        attributes = {"borrowing_": pd.Series(shared.lambdas[1:], index, name="weight")}
         return Solution.pooled(
             projection.estimate, shared, projection=projection, attributes=attributes
         )

@@ -1,12 +1,7 @@
 """Pooling on the relative-risk scale."""
 
-from skmrt.borrowing.equation import SharedEquation
-from skmrt.borrowing.projection import project_fit
-from skmrt.borrowing.weights import choose_weights, tradeoff_at
 from skmrt.estimators.emee import EMEE
 from skmrt.estimators.method import Projected, estimator
-from skmrt.estimators.solution import Solution
-from skmrt.fitting.analysis import Analysis
 from skmrt.inference.scales import LOG_RELATIVE_RISK
 
 
@@ -46,11 +41,3 @@ class PEMEE(Projected):
         "that the relative risk given the shared moderators is the same in every study, and "
         "log-linear in their terms."
     )
-
-    def _solve(self, analysis: Analysis) -> Solution:
-        equation = SharedEquation(analysis)
-        shared = equation.in_full()
-        if analysis.spec.is_bounded:
-            shared = equation.reweigh(shared, choose_weights(shared, tradeoff_at(shared)))
-        # The baseline risks have moved with λ, so the worst bias is worked out afresh.
-        return self._solution(shared, project_fit(shared))

@@ -1,13 +1,7 @@
 """Projected WCLS."""
 
-from skmrt.borrowing.equation import SharedEquation
-from skmrt.borrowing.projection import project_fit
-from skmrt.borrowing.row_weights import weigh_rows
-from skmrt.borrowing.weights import choose_weights, tradeoff_at
 from skmrt.estimators.method import Projected, VarianceWeighted, estimator
-from skmrt.estimators.solution import Solution
 from skmrt.estimators.wcls import WCLS
-from skmrt.fitting.analysis import Analysis
 
 
 @estimator
@@ -48,13 +42,3 @@ class PWCLS(Projected, VarianceWeighted):
         "that the effect given the shared moderators is the same in every study, and linear in "
         "their terms."
     )
-
-    def _solve(self, analysis: Analysis) -> Solution:
-        equation = SharedEquation(analysis)
-        shared = weigh_rows(equation.in_full())
-        tradeoff = None
-        if analysis.spec.is_bounded:
-            # The equation is linear, so what the fit in full says of bias holds at every λ.
-            tradeoff = tradeoff_at(shared)
-            shared = equation.reweigh(shared, choose_weights(shared, tradeoff))
-        return self._solution(shared, project_fit(shared, tradeoff))

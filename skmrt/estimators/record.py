@@ -11,9 +11,9 @@ from scipy import linalg
 from skmrt._messages import silenced
 from skmrt._typing import Array
 from skmrt.borrowing.equation import SharedEquation, SharedFit, summary_noise
-from skmrt.borrowing.precision import weighting_test
 from skmrt.borrowing.projection import Projection, project_fit
-from skmrt.borrowing.row_weights import weigh_rows
+from skmrt.borrowing.row_precision import weigh_rows
+from skmrt.borrowing.variance_check import weighting_test
 from skmrt.equations.combine import covariance_root
 from skmrt.estimators.solution import Solution
 from skmrt.exceptions import EstimationError

@@ -9,8 +9,9 @@ import pandas as pd
 
 from skmrt._messages import listing, warn
 from skmrt._typing import Array
-from skmrt.borrowing.dispersion import Scatter, least_log_variance, relative_dispersion
-from skmrt.borrowing.tradeoff import Contribution, Tradeoff, root_of
+from skmrt.borrowing.dispersion import Scatter, least_log_variance
+from skmrt.borrowing.tradeoff import Contribution, Tradeoff
+from skmrt.equations.combine import root_of
 from skmrt.exceptions import PlanWarning
 from skmrt.external.effect import ExternalEffect
 from skmrt.external.file import NOISE_FACTOR
@@ -98,7 +99,7 @@ class Borrowed:
         return 2 * margin(np.sqrt([variances.sum()]), bias, df, alpha).item()
 
     def _weights(self, tradeoff: Tradeoff, scores: Array, n: int) -> Array:
-        """Follow `choose_weights`, with expected values in place of the participants' scatter."""
+        """Choose λ as a fit does, with expected values in place of the participants' scatter."""
         both = np.ones(2)
         K = tradeoff.K(both)[0]
         ratios = (scores @ K @ K) / (tradeoff.H @ K @ K)
@@ -106,9 +107,8 @@ class Borrowed:
             Scatter(ratio, least_log_variance(size, 1))
             for ratio, size in zip(ratios, (n, self.n_participants), strict=True)
         )
-        relative = np.array([1, relative_dispersion(outside, inside)])
-        trace = np.trace(np.linalg.solve(tradeoff.information(both), scores.sum(axis=0)))
-        return tradeoff.best_weights(tradeoff.dispersions(relative, both, trace))
+        root = root_of(scores.sum(axis=0)) @ np.linalg.inv(tradeoff.information(both))
+        return tradeoff.best_lambdas(tradeoff.dispersion([inside, outside], both, root))
 
 
 def implied_variance(effect: ExternalEffect) -> float:

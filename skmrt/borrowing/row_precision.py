@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skmrt._typing import Array
-from skmrt.borrowing.equation import RowWeights, SharedFit
+from skmrt.borrowing.equation import RowPrecision, SharedFit
 from skmrt.equations.clusters import Rows
 from skmrt.equations.dual import Value, total
 from skmrt.exceptions import EstimationError
@@ -73,10 +73,10 @@ def weigh_rows(fit: SharedFit) -> SharedFit:
         size = np.abs(_errors(fit)) * spread
         variances = [model.fit(size, first.get(model)) for model in models]
         first = first or dict(zip(models, variances, strict=True))
-        rows = RowWeights(
+        rows = RowPrecision(
             inverse_variance / np.concatenate([variance.v for variance in variances]),
             within_studies({model.studies: variance.recipe for model, variance in first.items()}),
             _for_the_user(analysis, variances),
         )
-        fit = replace(equation.solve(fit.weights, rows), unweighted=fit.unweighted)
+        fit = replace(equation.solve(fit.lambdas, rows), unweighted=fit.unweighted)
     return fit

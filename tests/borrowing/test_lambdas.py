@@ -8,7 +8,9 @@ from scipy import optimize, stats
 from examples.validation import _scenarios as designs
 from examples.validation._scenarios import arguments
 from skmrt import PWCLS
-from skmrt.borrowing.tradeoff import Contribution, Tradeoff, root_of
+from skmrt.borrowing.dispersion import Dispersion
+from skmrt.borrowing.tradeoff import Contribution, Tradeoff
+from skmrt.equations.combine import root_of
 from tests.support import ignoring
 
 MODEL = PWCLS("1", "home", controls="w", internal=0, max_discrepancy=0)
@@ -41,6 +43,7 @@ def test_the_weights_of_several_studies_give_the_shortest_interval(seed):
         return stats.foldnorm.ppf(0.95, bias / stderr) * stderr / (weights @ H)
 
     parts = [Contribution(np.array([[h]]), [root_of(np.array([[h**2]]))]) for h in H]
-    found = Tradeoff(parts, bounds, np.eye(1)).best_weights(phi)[1:]
+    dispersion = Dispersion(phi / phi[0], phi[0], phi[:1])
+    found = Tradeoff(parts, bounds, np.eye(1)).best_lambdas(dispersion)[1:]
     best = optimize.minimize(length, [0.3] * 3, method="Powell", bounds=[(0, 1)] * 3, tol=1e-8)
     assert length(found) < best.fun * (1 + 1e-6)
