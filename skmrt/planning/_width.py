@@ -9,7 +9,7 @@ import pandas as pd
 
 from skmrt._messages import listing, warn
 from skmrt._typing import Array
-from skmrt.borrowing.dispersion import Scatter, least_log_variance
+from skmrt.borrowing.dispersion import Scatter, least_log_variance, relative_dispersion
 from skmrt.borrowing.tradeoff import Contribution, Tradeoff
 from skmrt.equations.combine import root_of
 from skmrt.exceptions import PlanWarning
