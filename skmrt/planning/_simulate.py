@@ -7,12 +7,13 @@ import pandas as pd
 from sklearn.utils import Bunch
 
 from skmrt._typing import Array
+from skmrt.inputs.options import as_whole
 from skmrt.planning._schedule import Schedule
 
 
 def simulate(schedule: Schedule, n: int, random_state: Any) -> Bunch:
     """Return what `Plan.make_data` describes."""
-    rng = np.random.default_rng(random_state)
+    rng = np.random.default_rng(as_whole(random_state))
     n_points, per_day = schedule.availability.size, schedule.availability.shape[1]
     n_rows, n_columns = n * n_points, schedule.coef.shape[1]
 

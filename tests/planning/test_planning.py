@@ -281,7 +281,7 @@ def test_whole_floats_are_counts():
     assert floats.sample_size() == ints.sample_size()
     assert floats.power([20.0, 30.0]).tolist() == ints.power([20, 30]).tolist()
     assert floats.width(20.0) == ints.width(20)
-    assert floats.make_data(3.0)(0).y.tolist() == ints.make_data(3)(0).y.tolist()
+    assert floats.make_data(3.0)(0.0).y.tolist() == ints.make_data(3)(0).y.tolist()
     assert plot_power(floats, [20.0, 30.0]).lines[0].get_xdata().tolist() == [20, 30]
     with pytest.raises(ValueError, match="whole number"):
         Plan(42.5, effect=0.1)
