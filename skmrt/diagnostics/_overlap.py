@@ -36,7 +36,7 @@ class Overlap(Printable):
         exceeding both 0.1 and what chance allows.
     weights : pandas.DataFrame
         Each external row's study, participant and weight, by position in X. Within a study the
-        weights average 1.
+        weights average 1, under any `sample_weight`.
     """
 
     table: pd.DataFrame
@@ -147,7 +147,9 @@ def overlap(
     participant = np.repeat(trial.ids[trial.participant_code], trial.lengths)
     rows, weights = [], []
     for s, tilt in tilts.items():
-        label, span, weight = trial.studies[s], trial.spans[s], tilt.weights / tilt.weights.mean()
+        label, span = trial.studies[s], trial.spans[s]
+        repeats = None if trial.weight is None else trial.weight[span]
+        weight = tilt.weights / np.average(tilt.weights, weights=repeats)
         own = balance[[key[0] == label for key in balance.index] or slice(0)]
         worst = own[["before", "after"]].abs().to_numpy().max(axis=0, initial=0)
         rows.append(

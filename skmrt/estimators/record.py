@@ -71,6 +71,9 @@ def _scorer(analysis: Analysis, solution: Solution) -> Scorer:
             else:
                 regress = equations_of(plain).regress
                 outcome = regress(plain, plain.r_level, plain.all_studies, UNWEIGHTED)
+    if shared is not None and not (in_use := np.isfinite(analysis.sources.bounds)).all():
+        with silenced():  # the unweighted fit has every source in it
+            outcome = shared.equation.solve(in_use.astype(float)).tau
     return Scorer.of(analysis, outcome.mean, shared.rows.size if shared and shared.rows else None)
 
 

@@ -61,6 +61,7 @@ class Scorer:
     observed_share: float | None = None  # of the outcomes in `fit`
     mean_given_mediator: Recipe | None = None  # on the treated and the unavailable rows
     p_h_of_size: Recipe | None = None  # what `size` was fitted with, where p_h is estimated
+    left_out: tuple[int, ...] = ()  # the studies whose bound is infinite
 
     @classmethod
     def of(cls, analysis: Analysis, mean: Recipe, size: Recipe | None) -> "Scorer":
@@ -85,6 +86,7 @@ class Scorer:
             controls=analysis.g.encoder,
             observed_share=float(trial.mean(trial.seen)),
             p_h_of_size=arm_shares(trial).recipe if size and trial.unknown_p_h else None,
+            left_out=tuple(set(analysis.all_studies) - set(analysis.sources.studies_in_use)),
         )
 
     def __call__(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:
@@ -153,6 +155,9 @@ class Scorer:
         data = UserData(table, y, **arguments)
         trial = data.trial(self.selection, self.variables)
         keep = np.ones(table.n_rows, dtype=bool)
+        if self.left_out:
+            keep[trial.positions[trial.in_studies(self.left_out)]] = False
+            trial = data.trial(self.selection, self.variables, keep)
         while len(trial.y) and (new := [item for item in self._unseen(trial) if item[1].any()]):
             for what, unseen in new:
                 keep[trial.positions[unseen]] = False
