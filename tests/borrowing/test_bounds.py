@@ -135,11 +135,6 @@ def test_each_study_has_its_own_bound():
     assert f"{model.borrowing_[1]:.2f}"[:3] in text
 
 
-def test_the_outcomes_units_do_not_matter(data, model):
-    scaled = bounded(50).fit(**data | {"y": 1000 * data["X"]["y"]})
-    assert_allclose(scaled.conf_int(), 1000 * model.conf_int(), rtol=1e-5)
-
-
 @pytest.mark.parametrize(
     ("parameters", "changes"),
     [

@@ -8,7 +8,6 @@ from sklearn.naive_bayes import GaussianNB
 from skmrt import EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS, MetaEstimator
 from skmrt.datasets import make_binary_mrt, make_mrt
 from skmrt.diagnostics import overlap, residuals, sensitivity, shared_effects_test
-from skmrt.plotting import plot_residuals
 from tests.support import (
     COLUMNS,
     TILT,
@@ -165,13 +164,3 @@ def test_sensitivity_with_a_classifier_of_the_outcome():
         for m in (GaussianNB(), None)
     ]
     assert_allclose(*(table[0.2] - table[0.0] for table in tables), atol=0.01)
-
-
-def test_the_plot_of_residuals_counts_a_weight_as_repeats(df):
-    repeats = 1 + 4 * (df["x2"] > 0)
-    longer = df.loc[df.index.repeat(repeats)]
-    drawn = [
-        plot_residuals(residuals(make(PWCLS), X, **COLUMNS, sample_weight=w), X, "place")
-        for X, w in ((df, repeats), (longer, None))
-    ]
-    assert_allclose(*(ax.collections[0].get_segments() for ax in drawn))

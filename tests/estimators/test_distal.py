@@ -107,17 +107,6 @@ def test_the_truth_is_recovered_even_by_a_learner_that_could_memorise(learner):
 
 
 @both
-def test_row_order_whole_weights_and_other_studies(df, model):
-    plain = fit(model, df)
-    assert_same(fit(model, df.sample(frac=1, random_state=0)), plain)
-    stacked = pd.concat([df.assign(study=1), df.assign(study=0, y=-df["y"])])
-    assert_same(fit(model, stacked, study="study"), plain)
-    times = 1 + df["day"] % 3
-    repeated = df.loc[df.index.repeat(times)]
-    assert_same(fit(model, df, sample_weight=times), fit(model, repeated), rtol=1e-5)
-
-
-@both
 def test_a_participant_with_no_outcome_is_refused_or_dropped_and_counted(df, model):
     holed = df.assign(y=df["y"].mask(df["id"] == 5))
     with pytest.raises(ValueError, match="missing"):

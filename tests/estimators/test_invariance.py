@@ -1,3 +1,5 @@
+"""Beyond tests/laws: units that strain the arithmetic, and changes that do have an effect."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,19 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from skmrt import PETWCLS
-from tests.support import METHODS, TILT, assert_same, fit, make, small_trial
+from tests.support import METHODS, TILT, fit, make, small_trial
 
-methods, seeds = st.sampled_from(METHODS), st.integers(0, 1000)
-
-
-@pytest.mark.parametrize("method", METHODS)
-@given(seed=seeds)
-def test_row_order_labels_and_index(method, seed):
-    frame, rng = small_trial(), np.random.default_rng(seed)
-    other = frame.sample(frac=1, random_state=seed)
-    other["user_id"] = rng.permutation(1000)[other["user_id"]].astype(str)
-    other.index = rng.integers(0, 5, len(other))
-    assert_same(fit(method, other), fit(method, frame))
+methods = st.sampled_from(METHODS)
 
 
 @pytest.mark.parametrize("method", METHODS)
