@@ -79,7 +79,7 @@ def _randomization(rows: TrialRows) -> Iterator[Flag]:
         own = rows.is_checkable & (rows.study == s)
         if not own.any():
             continue
-        if how := describe_contradiction(rows.arm[own], rows.p_h[:, own], rows.arms):
+        if how := describe_contradiction(rows.arm[own], rows.p_h.compress(own, 1), rows.arms):
             finding = f"The treatments{_of_study(rows, study, 'in')} {how}"
             yield Flag("randomization", study, None, None, finding)
     for person, text in _against_p_h(rows, rows.person, _PARTICIPANT_LEVEL):

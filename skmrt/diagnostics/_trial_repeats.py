@@ -52,7 +52,9 @@ def _copies(rows: TrialRows, key: Array, judged: Array) -> Array | None:
 
 def find_copies(rows: TrialRows, table: Table, cell: Array) -> Array:
     """Mark the copies among the rows of each participant and time, which `cell` numbers."""
-    by_outcome = _refine(cell, rows.y)
+    by_outcome, none = _refine(cell, rows.y), np.zeros(len(cell), dtype=bool)
+    if by_outcome.max() + 1 == len(cell):
+        return none
     # Rows with no outcome, or with the commonest one, often agree by chance, and may hide copies.
     has_outcome = rows.is_assigned & ~np.isnan(rows.y)
     telling = has_outcome & ~np.isin(rows.y, pd.Series(rows.y).mode()[:1])
@@ -62,24 +64,25 @@ def find_copies(rows: TrialRows, table: Table, cell: Array) -> Array:
             return copies
     # A column such as the record's number may tell copies apart, and leave only their outcomes.
     copies = _copies(rows, by_outcome, telling)
-    return np.zeros(len(cell), dtype=bool) if copies is None else copies & telling
+    return none if copies is None else copies & telling
 
 
 def find_extra_rows(rows: TrialRows, table: Table) -> tuple[Array, int | None]:
     """Mark the rows too many at their times; also return a time's usual number, if it has one."""
     has_time = rows.period >= 0
-    # A row with no time shares it with no other.
-    cell = np.where(has_time, _refine(rows.person, rows.instant), -1 - np.arange(len(has_time)))
-    cell = pd.factorize(cell)[0]
+    cell = _refine(rows.person, rows.instant)
+    if not has_time.all():  # a row with no time shares it with no other
+        cell = _refine(cell, np.where(has_time, -1, rows.positions))
     if cell.max() + 1 == len(cell):
         return np.zeros(len(cell), dtype=bool), 1
     extra = find_copies(rows, table, cell)
-    rest = pd.Series(cell[~extra])
-    shares = rest[has_time[~extra]].value_counts().value_counts(normalize=True)
-    usual = int(shares.idxmax())
-    is_regular = shares.max() > 0.5 and shares[shares.index > usual].sum() < _MOST_CROWDED
+    sizes = np.bincount(cell[has_time & ~extra])
+    shares = np.bincount(sizes[sizes > 0]) / np.count_nonzero(sizes)
+    usual = int(shares.argmax())
+    is_regular = shares[usual] > 0.5 and shares[usual + 1 :].sum() < _MOST_CROWDED
     if rows.time.dtype.kind == "M" and pd.Index(rows.time[has_time]).minute.nunique() > 4:
         usual, is_regular = 1, True  # a clock this exact times one decision point, never two
-    if is_regular:
+    if is_regular and sizes.max() > usual:
+        rest = pd.Series(cell[~extra])
         extra[~extra] = rest.groupby(rest).cumcount() >= usual
     return extra, usual if is_regular else None

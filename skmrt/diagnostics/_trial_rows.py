@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmrt._lazy import lazy
 from skmrt._messages import plain
 from skmrt._typing import Array
 from skmrt.inputs.times import read_times
@@ -38,12 +39,12 @@ class TrialRows:
     p_h: Array  # (arms, rows); NaN where it is missing or the row is unavailable
     y: Array  # likewise
 
-    @property
+    @lazy
     def is_assigned(self) -> Array:
         """Mark the available rows whose treatment is known."""
         return (self.available == 1) & (self.arm >= 0)
 
-    @property
+    @lazy
     def is_checkable(self) -> Array:
         """Mark those of them whose probabilities are known too."""
         return self.is_assigned & ~np.isnan(self.p_h.sum(axis=0))
@@ -51,11 +52,11 @@ class TrialRows:
 
 def _days(time: Array) -> Array:
     """Round the times down to their days, so that a day's number and its timestamps count alike."""
-    distinct = np.unique(time[~np.isnan(time)])
     if time.dtype.kind in "mM":
         days = pd.Index(time).floor("D")
         return days.to_numpy() if days.nunique() > 1 else time
     # Numbers with fractions that few rows share, such as 3.41 days, are taken in whole units.
+    distinct = pd.factorize(time)[1]
     is_fine = len(distinct) > min(len(time) / 2, _MOST_TIMES)
     return np.floor(time) if is_fine and 2 < np.ptp(distinct) < _MOST_TIMES else time
 

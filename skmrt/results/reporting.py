@@ -95,7 +95,8 @@ class Reporting(HoldsFrames):
         ----------
         at : mapping of str to value or list, optional
             The values of each moderator. A category that is left out takes all of its levels, and
-            a number its mean in the internal study.
+            a number its weighted mean in the internal study. A number that is made a category, as
+            in ``cut(day, 3)``, takes its median in each level. The limit is a million rows.
         alpha : float, default=0.05
             The intervals have level ``1 - alpha``.
 
