@@ -253,7 +253,9 @@ class UserData:
         if training and values.has_unavailable_rows:
             distal.require_whole_participants(holes, dropped, self.ids.codes[rows], rows)
         if self.sample_weight is not None:
-            values = replace(values, weight=read_weights(self.sample_weight, rows, dropped))
+            weight = read_weights(self.sample_weight, rows, dropped)
+            exports.warn_of_codes(weight, self.sample_weight.label)
+            values = replace(values, weight=weight)
 
         ids = (
             self.ids if training else Factorized(np.zeros(self.table.n_rows, np.intp), np.zeros(1))

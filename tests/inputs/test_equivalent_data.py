@@ -10,7 +10,17 @@ from numpy.testing import assert_allclose
 
 from skmrt import PETWCLS, PWCLS, WCLS
 from skmrt.datasets import make_mrt
-from tests.support import METHODS, assert_same, fit, make, polynomial, rough_tilt, small_trial
+from tests.support import (
+    METHODS,
+    ROOT,
+    assert_recovers,
+    assert_same,
+    fit,
+    make,
+    polynomial,
+    rough_tilt,
+    small_trial,
+)
 
 
 def pet(**parameters):
@@ -180,3 +190,10 @@ def test_long_participants_take_memory_in_proportion_to_their_rows():
     tracemalloc.stop()
     assert peak < 500 * len(data.y)
     assert len(model.influence_) == 10
+
+
+def test_the_manuals_lagged_effect_is_its_true_2():
+    page, names = (ROOT / "docs" / "data.md").read_text(encoding="utf-8"), {}
+    for block in page.split("```python\n")[1:]:
+        exec(block.partition("```")[0], names)
+    assert_recovers(names["lagged"], 2)

@@ -112,6 +112,11 @@ def test_no_real_column_holds_a_code(shared):
             assert describe_codes(column.to_numpy(float), name) is None
 
 
+def test_a_weight_may_hold_a_code_too(df):
+    with pytest.warns(MissingDataWarning, match="sample_weight is 999"):
+        fit(WCLS, df, sample_weight=np.where(df.index % 50, 1 + df["smoker"], 999))
+
+
 def test_a_window_points_out_a_code_before_adding_it_up():
     df = pd.DataFrame({"id": 1, "t": range(4), "y": [1, 2, -99, 3], "a": [1, 0, 1, 0]})
     with pytest.warns(WindowWarning), pytest.warns(MissingDataWarning, match="-99"):
