@@ -214,7 +214,7 @@ def evaluate(
     n_jobs : int, optional
         The number of joblib workers. The backend can be set with ``joblib.parallel_config``.
     progress : bool, default=True
-        Whether to show a progress bar on a terminal or in a notebook.
+        Whether to show a progress bar on a terminal, or in a notebook with widgets.
 
     Returns
     -------

@@ -25,6 +25,7 @@ stopifnot(!warned())
 
 # Formulas are quoted, and give R's columns. Counts may be doubles.
 stopifnot(grepl("quotes", message_of(on_trial(skmrt$WCLS(~day)$fit))))
+stopifnot(grepl("quotes", message_of(on_trial(skmrt$WCLS(propensity_model = ~day)$fit))))
 nested <- on_trial(skmrt$WCLS("~home/day", controls = "1")$fit)
 stopifnot(all.equal(c(nested$predict(d)), unname(drop(model.matrix(~home/day, d) %*% nested$coef_))))
 stopifnot(skmrt$planning$Plan(42, per_day = 5, effect = 0.1)$sample_size() > 0)

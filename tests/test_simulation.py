@@ -49,7 +49,13 @@ def test_figures_equal_a_plain_loop(capsys):
         "n_fits": 30,
     }
     assert_allclose(row[list(expected)], list(expected.values()))
-    assert "30/30" in capsys.readouterr().err
+    assert not capsys.readouterr().err
+
+
+def test_a_terminal_gets_a_progress_bar(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    evaluate({"own": make(WCLS)}, lambda random_state: make_mrt(9, 0, random_state=0), 2)
+    assert "2/2" in capsys.readouterr().err
 
 
 def test_failed_fits_are_counted_and_reported():

@@ -20,6 +20,7 @@ from skmrt.fitting.models import (
     read_variance_model,
     refuse_uses_of_mediator,
 )
+from skmrt.formulas.dialect import refuse_r_formula
 from skmrt.formulas.parsing import has_dot
 from skmrt.formulas.terms import Terms, merge_variables, parse, split_offsets
 from skmrt.inference.scales import Scale
@@ -166,6 +167,7 @@ class Specification:
 def check_options(parameters: Mapping[str, Any]) -> None:
     """Check the parameters that take one of a few values."""
     for name, value in parameters.items():
+        refuse_r_formula(name, value)
         if name in _CHOICES:
             check_choice(name, value, _CHOICES[name])
         elif name in _FLAGS:

@@ -132,6 +132,12 @@ def in_python(text: str, columns: Collection[str]) -> str:
     return "".join(group.text() for group in groups)
 
 
+def refuse_r_formula(argument: str, value: object) -> None:
+    """Refuse an unquoted formula, which reticulate passes as a capsule that Python cannot read."""
+    if type(value).__name__ == "PyCapsule":
+        raise TypeError(f'{argument} is an R formula. Put it in quotes, as in "~day".')
+
+
 def is_awkward(column: str) -> bool:
     """Tell whether a column's name changes how a formula is translated."""
     return "." in column or column in _WORD_ADVICE

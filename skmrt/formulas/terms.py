@@ -13,7 +13,7 @@ from formulaic.parser.types import Factor, Term
 
 from skmrt._lazy import lazy
 from skmrt._storage import stored
-from skmrt.formulas.dialect import is_awkward
+from skmrt.formulas.dialect import is_awkward, refuse_r_formula
 from skmrt.formulas.expressions import Expression, read_expression
 from skmrt.formulas.functions import CATEGORIES, NAMESPACE, SPLINES
 from skmrt.formulas.limits import MOST_COLUMNS
@@ -204,14 +204,13 @@ def parse(
 
     ``.`` stands for `features`.
     """
+    refuse_r_formula(argument, value)
     if isinstance(value, str) and value != "1" and value in table.names:
         value = [value]
     if isinstance(value, str):
         terms = _read_text(value, argument, table, features)
     elif pd.api.types.is_list_like(value, allow_sets=False) and not isinstance(value, Mapping):
         terms = (CONSTANT, *map(column_term, dict.fromkeys(map(str, value))))
-    elif type(value).__name__ == "PyCapsule":  # how reticulate passes an R formula
-        raise TypeError(f'{argument} is an R formula. Put it in quotes, as in "~day".')
     else:
         raise TypeError(
             f"{argument}={value!r} is neither a formula nor a list of columns. "

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from skmrt._frames import readable_in_r
 from skmrt._storage import stored
 from skmrt.equations.combine import Combination, Estimate, covariance_root
 from skmrt.inference.bias import Bias, worst_bias
@@ -51,6 +52,7 @@ class Component:
         self.cov_, self.df_ = inference.root.T @ inference.root, inference.df
         self.coef_names_ = np.array(inference.names, dtype=object)
 
+    @readable_in_r
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the ``1 - alpha`` intervals, as a frame of lower and upper limits by term."""
         return self._inference.table(alpha)[["lower", "upper"]]
