@@ -8,19 +8,33 @@ import pandas as pd
 from scipy import optimize
 
 from skmrt._frames import readable_in_r
+from skmrt._typing import Array
 from skmrt.inference.frame import WideFrame
-from skmrt.inference.intervals import Inference, t_quantile
+from skmrt.inference.intervals import t_quantile
+from skmrt.results.coefficients import coefficients_of
 from skmrt.results.reporting import final_estimator
 from skmrt.results.result import Result
 
 
-def _equivalent_participants(fit: Inference, own: Result | None, alpha: float) -> pd.Series:
+def _terms(result: Result) -> list[Any]:
+    """Identify the coefficients by what they set against what, however they are spelt."""
+    reference = result.target.arms[0] if len(result.target.arms) > 2 else None
+    return [(reference, own.term) for own in coefficients_of(result.target)]
+
+
+def _matched(values: Array, theirs: Result, ours: Result) -> Array:
+    """Put another fit's values in the order of our coefficients, with NaN where it has none."""
+    found = dict(zip(_terms(theirs), values, strict=True))
+    return np.array([found.get(term, np.nan) for term in _terms(ours)])
+
+
+def _equivalent_participants(fit: Result, own: Result | None, alpha: float) -> list[float]:
     """Solve for the size at which `own`'s interval would be as short as `fit`'s."""
     if own is None:
-        return pd.Series(np.nan, fit.names)
+        return [np.nan] * len(fit.inference.names)
     n, base = len(own.target.sums), own.inference
-    wanted, now = (pd.Series(i.margin(alpha), i.names).reindex(fit.names) for i in (fit, base))
-    df = base.table(alpha)["df"].reindex(fit.names)
+    wanted, now = fit.inference.margin(alpha), _matched(base.margin(alpha), own, fit)
+    df = _matched(base.table(alpha)["df"].to_numpy(), own, fit)
 
     def size(ratio: float, df: float) -> float:
         def excess(m: float) -> float:  # the t quantile falls too as participants are added
@@ -36,7 +50,8 @@ def _equivalent_participants(fit: Inference, own: Result | None, alpha: float) -
             else np.nan
         )
 
-    return pd.Series(list(map(size, (wanted / now).replace(0, np.nan), df)), fit.names)
+    with np.errstate(all="ignore"):  # a fit with no residual has no width
+        return list(map(size, wanted / now, df))
 
 
 def _benchmark(fit: Result, results: Iterable[Result]) -> Result | None:
@@ -44,7 +59,7 @@ def _benchmark(fit: Result, results: Iterable[Result]) -> Result | None:
     own = [result for result in results if not result.target.sources[0].any()]
 
     def meaning(result: Result) -> tuple[Any, ...]:
-        return result.target.estimand, set(result.inference.names)
+        return result.target.estimand, set(_terms(result))
 
     alike = next((result for result in own if meaning(result) == meaning(fit)), None)
     return None if alike is fit and fit is not own[0] else alike
@@ -65,7 +80,8 @@ def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:
     -------
     pandas.DataFrame
         By method and term: the columns of ``summary().table``, relative_stderr, which is NaN for
-        a term that the first estimator lacks; and equivalent_participants, the internal
+        a term that the first estimator lacks or sets against another level;
+        and equivalent_participants, the internal
         participants that would give an interval as short with no borrowing. That is scaled from
         the first estimator that borrows nothing and has the same moderators, and is NaN if there is
         none.
@@ -85,20 +101,25 @@ def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:
             "estimators must be a dict of fitted estimators, such as {'own': a, 'pooled': b}."
         )
     results = {name: final_estimator(model)._fitted() for name, model in estimators.items()}
-    fits = {name: result.inference for name, result in results.items()}
-    first_name, first = next(iter(fits.items()))
+    first_name, first = next(iter(results.items()))
     tables = []
-    for name, fit in fits.items():
-        if fit.scale != first.scale:
+    spellings: dict[Any, str] = {}
+    for name, result in results.items():
+        fit, scale = result.inference, first.target.scale
+        if fit.scale != scale:
             raise ValueError(
-                f"In estimators, {first_name!r} is a {first.scale} and {name!r} a {fit.scale}, so "
+                f"In estimators, {first_name!r} is a {scale} and {name!r} a {fit.scale}, so "
                 "their standard errors cannot be compared. Make one table for each scale."
             )
-        table = fit.table(alpha)
-        table["relative_stderr"] = table["stderr"] / pd.Series(first.stderr, first.names)
-        table["equivalent_participants"] = _equivalent_participants(
-            fit, _benchmark(results[name], results.values()), alpha
-        )
+        # x:day and day:x are one term, under the name that it has first.
+        terms = [
+            spellings.setdefault((own.effect, frozenset(p.text for p in own.pieces)), own.name)
+            for own in coefficients_of(result.target)
+        ]
+        table = fit.table(alpha).set_axis(pd.Index(terms, name="term"))
+        table["relative_stderr"] = table["stderr"] / _matched(first.inference.stderr, first, result)
+        benchmark = _benchmark(result, results.values())
+        table["equivalent_participants"] = _equivalent_participants(result, benchmark, alpha)
         tables.append(table)
-    names = pd.Index(list(fits), tupleize_cols=False)
+    names = pd.Index(list(results), tupleize_cols=False)
     return WideFrame(pd.concat(tables, keys=names, names=["method"]))

@@ -1,7 +1,7 @@
 """Apportioned WCLS."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from skmrt.borrowing.gamma import LinkedShape, apportion, fit_gamma
 from skmrt.estimators.method import VarianceWeighted, estimator
 from skmrt.estimators.solution import Solution
 from skmrt.fitting.analysis import Analysis
+from skmrt.results.facts import Facts
 
 
 @estimator
@@ -45,11 +46,8 @@ class AWCLS(VarianceWeighted):
     gamma_zeros: Mapping[str, Sequence[str]] | None = None
     links: Mapping[str, str] | None = None
 
-    _title = "A-WCLS: apportioned weighted and centred least squares"
-    _assumes = (
-        "that the effect given the shared moderators is the same in every study and linear in "
-        "their terms, and that any zeros and links of Γ are right."
-    )
+    _name = "A-WCLS"
+    _assumes = ("same effect", "linear")
 
     def _solve(self, analysis: Analysis) -> Solution:
         shared = self._shared_effect(analysis)
@@ -63,6 +61,11 @@ class AWCLS(VarianceWeighted):
             attributes={"gamma_": np.column_stack([column.gamma.coef for column in columns])},
         )
 
-    def _describe(self) -> tuple[str, str, dict[str, str]]:
-        given = {"Zeros of Γ": self.gamma_zeros, "Links": self.links}
-        return self._title, self._assumes, {name: str(v) for name, v in given.items() if v}
+    def _describe(self, analysis: Analysis, solution: Solution) -> Facts:
+        facts, zeros = super()._describe(analysis, solution), {}
+        for shared, terms in (self.gamma_zeros or {}).items():
+            if terms:
+                zeros[shared] = (terms,) if isinstance(terms, str) else tuple(terms)
+        links = dict(self.links or {})
+        assumptions = (*facts.assumptions, "gamma") if zeros or links else facts.assumptions
+        return replace(facts, gamma_zeros=zeros, links=links, assumptions=assumptions)

@@ -10,6 +10,7 @@ from skmrt.estimators.distal import Distal, DistalSolution, project_contrasts
 from skmrt.estimators.method import estimator
 from skmrt.fitting.analysis import Analysis
 from skmrt.nuisance.distal import DistalModels
+from skmrt.results.facts import Fitting
 
 
 @estimator
@@ -45,8 +46,7 @@ class DCEE(Distal):
     _: KW_ONLY
     cross_fit: bool = True
 
-    _title = "DCEE: distal causal excursion effect"
-    _assumes = "that the randomization probabilities are right. The outcome model need not be."
+    _name = "DCEE"
 
     def _solve(self, analysis: Analysis, models: DistalModels) -> DistalSolution:
         if self.outcome_model is not None and not self.cross_fit:
@@ -55,12 +55,13 @@ class DCEE(Distal):
                 "participant's outcome and erase the effect, so it is always cross-fitted. Leave "
                 "cross_fit out."
             )
+        fitting: Fitting
         if self.outcome_model is not None:
-            regress, how = partial(models.learned, self.outcome_model), "learned"
+            regress, fitting = partial(models.learned, self.outcome_model), "cross-fitted"
         elif self.cross_fit:
-            regress, how = partial(models.left_out), "linear, with each participant left out"
+            regress, fitting = partial(models.left_out), "left out"
         else:
-            regress, how = partial(models.stacked), "linear, on all participants"
+            regress, fitting = partial(models.stacked), "stacked"
             models.warn_of_shrinkage(analysis.g, "Use cross_fit=True.")
         treated = analysis.trial.arm == 1
         m_0, m_1 = regress(analysis.g, ~treated), regress(analysis.g, treated)
@@ -68,4 +69,4 @@ class DCEE(Distal):
         def contrast(rows: Rows, Y: Array, A: Array, p: Value) -> list[Value]:
             return [(A - p) / (p * (1 - p)) * (Y - (1 - p) * m_1(rows) - p * m_0(rows))]
 
-        return DistalSolution(project_contrasts(analysis, contrast, 1), (m_0, m_1), how)
+        return DistalSolution(project_contrasts(analysis, contrast, 1), (m_0, m_1), fitting)

@@ -1,237 +1,234 @@
-"""Put a fitted analysis into words, for the summary."""
+"""Record the facts of a fitted analysis."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from skmrt._messages import counted, listing
+from skmrt._messages import listing
+from skmrt._storage import VERSION
 from skmrt.borrowing.equation import SharedFit
 from skmrt.borrowing.tilting import has_cross_fitted_tilt
 from skmrt.fitting.analysis import Analysis
-from skmrt.formulas.terms import Terms
+from skmrt.formulas.terms import CONSTANT, Terms
 from skmrt.inputs.centring import ProbabilityColumns
+from skmrt.inputs.table import Column
 from skmrt.nuisance.density_ratio import effective_size
 from skmrt.nuisance.learners import is_frozen, weight_argument
 from skmrt.nuisance.logistic import looks_logistic
 from skmrt.nuisance.propensity import Probabilities
-from skmrt.results.result import Description
+from skmrt.results.facts import Facts, Fitting, Known, Model, OutcomeKind, Role, Source
 
-_LEARNERS = (
-    "propensity_model",
-    "outcome_model",
-    "density_ratio_model",
-    "missingness_model",
-    "variance_model",
-    "mediator_model",
-)
+_CONSTANT = Terms((CONSTANT,), "propensity_model", {})
+# With nothing borrowed, an estimate rests on none of these.
+_OF_OTHER_STUDIES = ("same effect", "same effect given R", "within bound")
 
 
-def _model(model: Any, cross_fitted: bool, stackable: bool = True) -> str:
+def _model(analysis: Analysis, model: Any, cross_fitted: bool, stackable: bool = True) -> Model:
     if isinstance(model, Terms):
-        return f"logistic regression on {model}"
+        return Model("logistic", model)
     steps = [step for _, step in getattr(model, "steps", [("", model)])]
-    name = " > ".join(step if isinstance(step, str) else type(step).__name__ for step in steps)
+    names = tuple(type(step).__name__ for step in steps if step not in (None, "passthrough"))
     if is_frozen(model):
-        return f"{name}, trained beforehand"
-    if not cross_fitted:
-        return f"{name}, stacked"
-    unconfirmed = ", since its fit does not solve a ridge logistic score, so cannot be stacked"
-    return f"{name}, cross-fitted by participant" + unconfirmed * (
-        stackable and looks_logistic(model)
+        return Model("learner", names=names, fitting="frozen")
+    fitting: Fitting = "stacked"
+    if cross_fitted:
+        fitting = "unstackable" if stackable and looks_logistic(model) else "cross-fitted"
+    ignored_weights = analysis.trial.weight is not None and not weight_argument(model)
+    return Model("learner", names=names, fitting=fitting, ignored_weights=ignored_weights)
+
+
+def _known(given: Any) -> Known:
+    by_arm = given if isinstance(given, Mapping) else {None: given}
+    named: dict[Any, Any] = {
+        arm: value.name if isinstance(value, Column) else value for arm, value in by_arm.items()
+    }
+    if not all(map(np.isscalar, named.values())):
+        return Known()
+    return Known({arm: v if isinstance(v, str) else float(v) for arm, v in named.items()})
+
+
+def _centring(value: Any) -> Known | Model:
+    if isinstance(value, Terms):
+        return Model("logistic", value)
+    return _known(value.given if isinstance(value, ProbabilityColumns) else value)
+
+
+def _outcome_kind(y: Any) -> OutcomeKind:
+    if y.min() < 0 or (y != y.round()).any():
+        return "number"
+    return "yes/no" if y.max() == 1 else "count"
+
+
+def _in_use(analysis: Analysis, piece: str, terms: Terms) -> tuple[Terms, tuple[str, ...]]:
+    """Return the terms that kept a column, and the columns that were dropped as collinear."""
+    columns = analysis.fitted(piece)
+    if columns is None:
+        return terms, ()
+    dropped, encoder = tuple(columns.design.dropped), columns.encoder
+    kept = {
+        t for name, t in zip(encoder.names, encoder.term_of, strict=True) if name not in dropped
+    }
+    return terms.having([t for t in terms.terms if not t.degree or str(t) in kept]), dropped
+
+
+def _models(analysis: Analysis) -> dict[Role, Model]:
+    """Collect the models of the probability of treatment and of missingness."""
+    spec, trial = analysis.spec, analysis.trial
+    models: dict[Role, Model] = {}
+    if trial.unknown_p_h:
+        given = _CONSTANT if spec.propensity_model is None else spec.propensity_model
+        model = _model(analysis, given, analysis.p_h.cross_fitted)
+        is_apart = len(trial.unknown_p_h) > 1 and (spec.is_bounded or given is _CONSTANT)
+        models["propensity"] = replace(model, studies="apart") if is_apart else model
+    if (missingness := analysis.missingness) is not None:
+        given = spec.controls if spec.missingness_model is None else spec.missingness_model
+        model = _model(analysis, given, missingness.cross_fitted)
+        if analysis.external:
+            model = replace(model, studies="apart" if missingness.apart else "as a term")
+        models["missingness"] = model
+    return models
+
+
+def _common(analysis: Analysis, method: str, assumptions: Sequence[str]) -> Facts:
+    """Record what any method was given, what it left out, and what it assumes of its data."""
+    spec, trial, data = analysis.spec, analysis.trial, analysis.data
+    index, weights = data.table.index, data.sample_weight
+    groups_column, is_indexed = data.groups and data.groups.name, False
+    if data.groups is None and isinstance(index, pd.MultiIndex):
+        groups_column, is_indexed = index.names[0], True
+    is_known_somewhere = len(trial.unknown_p_h) < len(trial.studies)
+    estimated_in = tuple(trial.studies[s] for s in trial.unknown_p_h)
+    holds = {
+        "known p_h": is_known_somewhere,
+        "estimated p_h": bool(estimated_in),
+        **dict.fromkeys(assumptions, True),
+        "dropped rows": trial.dropped.any(),
+        "missing at random": trial.observed is not None,
+    }
+    controls, collinear = _in_use(analysis, "g", spec.controls)
+    notes = list(analysis.notes)
+    if (g := analysis.fitted("g")) and (splines := g.encoder.merged_knots):
+        notes.append(f"{listing(splines)} had tied knots, and was fitted with the distinct knots.")
+    # `window` marks its frame, and pandas hands the mark on to the column of weights.
+    mark = getattr(data.arguments.get("sample_weight"), "attrs", {})
+    is_window_weight = weights is not None and weights.name == "weight"
+    return Facts(
+        method=method,
+        version=VERSION,
+        sources=tuple(
+            Source(**{key.replace(" ", "_"): value for key, value in row.items()})
+            for row in trial.counts()
+        ),
+        outcome_kind=_outcome_kind(trial.outcomes),
+        assumptions=tuple(key for key in holds if holds[key]),
+        notes=tuple(dict.fromkeys(notes)),
+        grouped_by="index" if is_indexed else "row" if data.groups is None else "groups",
+        groups_column=None if groups_column is None else str(groups_column),
+        study_column=None if data.study is None else data.study.name,
+        has_column_names=data.table.has_names,
+        has_availability=data.availability is not None,
+        has_sample_weight=weights is not None,
+        weight_column=None if weights is None else weights.name,
+        window_length=mark.get("window_length") if is_window_weight else None,
+        ignores_other_studies=data.study is not None and not spec.selection.external,
+        n_weightless=trial.n_weightless,
+        n_dropped_participants=trial.n_dropped_participants,
+        controls=controls,
+        controls_by_study=spec.controls_by_study and bool(analysis.external),
+        collinear_controls=collinear,
+        exposure=spec.exposure,
+        mediator=spec.mediator,
+        p_h=_known(data.p_h) if is_known_somewhere else None,
+        p_h_estimated_in=estimated_in if is_known_somewhere else (),
+        models=_models(analysis),
+        pooled=spec.pooled,
     )
 
 
-def _centring(value: Any) -> str:
-    if isinstance(value, Terms):
-        return f"logistic regression on {value}" if value.variables else "estimated constant"
-    if isinstance(value, ProbabilityColumns):
-        return f"column {', '.join(value.variables)}"
-    return f"fixed at {dict(value) if isinstance(value, Mapping) else value}"
-
-
-def _p_h(analysis: Analysis) -> str:
-    trial, given, model = analysis.trial, analysis.data.p_h, analysis.spec.propensity_model
-    if not trial.unknown_p_h:
-        name = getattr(given, "name", None)
-        detail = f", {given:g}" if isinstance(given, float) else f", column {name}" if name else ""
-        return f"known{detail}"
-    if model is None:
-        return "estimated, one constant per study"
-    how = _model(model, analysis.p_h.cross_fitted)
-    if analysis.spec.is_bounded and len(trial.unknown_p_h) > 1:
-        how += ", within each study"
-    if len(trial.unknown_p_h) == len(trial.studies):
-        return f"estimated by {how}"
-    studies = listing(trial.studies[s] for s in trial.unknown_p_h)
-    return f"estimated in study {studies} by {how}; known elsewhere"
-
-
-def _describe_borrowing(
-    shared: SharedFit, facts: dict[str, str], counts: list[dict[str, Any]], notes: list[str]
-) -> None:
+def _with_borrowing(facts: Facts, shared: SharedFit) -> Facts:
     """Add the summaries, the bound and the variance model."""
-    analysis, sources = shared.equation.analysis, shared.equation.sources
-    spec, trial = analysis.spec, analysis.trial
+    analysis = shared.equation.analysis
+    spec, trial, sources = analysis.spec, analysis.trial, list(facts.sources)
     for effect in spec.external_effects:
-        sizes = {"participants": effect.n_participants, "rows": effect.n_rows}
-        counts.append({"study": effect.name, "role": "summary", **sizes})
-        if outcome := effect._fields["outcome"]:
-            facts[f"Outcome of {effect.name}"] = outcome
-        if effect.cov is None:
-            notes.append(
-                f"Assumes also that the coefficients of {effect.name!r} have the internal study's "
-                "correlation."
-            )
-    if spec.max_discrepancy is not None:
-        bounds = dict(zip(sources.names[1:], sources.bounds[1:], strict=True))
-        each = ", ".join(f"{bound:g} in {name!r}" for name, bound in bounds.items())
-        facts["Max discrepancy"] = bound = (
-            each if np.ptp(sources.bounds[1:].clip(max=1e100)) else f"{sources.bounds[1]:g}"
-        )
-        for row, weight in zip(counts, shared.lambdas, strict=True):
-            row["weight"] = round(float(weight), 4)
+        sizes = Source(effect.name, "summary", effect.n_participants, effect.n_rows)
+        outcome = effect._fields["outcome"]
+        sources.append(replace(sizes, outcome=outcome, lacks_correlation=effect.cov is None))
+    if spec.is_bounded:
+        bounds = [None, *map(float, shared.equation.sources.bounds[1:])]
+        sources = [
+            replace(source, bound=bound, weight=float(weight))
+            for source, bound, weight in zip(sources, bounds, shared.lambdas, strict=True)
+        ]
         controls = shared.tau.controls
-        if controls and controls.layout.shared is None and not spec.controls_by_study:
-            facts["Controls"] += ", by study"
-        form = spec.scale.form
-        notes[0] = (
-            f"Assumes that the internal effect given the shared moderators is {form} in their "
-            f"terms, and that each external study's effect ({spec.scale}) differs from it by at "
-            f"most {bound}, as a root mean square over that study's rows. Intervals and tests "
-            "hold for every difference within that bound, which must be fixed before the fit."
+        facts = replace(
+            facts,
+            assumptions=tuple(
+                "within bound" if a == "same effect" else a for a in facts.assumptions
+            ),
+            controls_by_study=facts.controls_by_study
+            or bool(controls and controls.layout.shared is None),
         )
     if shared.rows is not None:
-        model = spec.variance_model
-        if isinstance(model, str | Terms):
-            terms = "splines of the shared moderators" if isinstance(model, str) else model
-            study = "within each study" if spec.is_bounded else "and the study"
-            facts["Variance model"] = f"Gamma regression on {terms}, {study}"
+        given = spec.variance_model
+        if isinstance(given, str | Terms):
+            model = Model("gamma", given if isinstance(given, Terms) else None)
+            if analysis.external:
+                model = replace(model, studies="apart" if spec.is_bounded else "as a term")
         else:
-            facts["Variance model"] = _model(model, True)
+            model = _model(analysis, given, True)
         size = effective_size(shared.rows.precision * shared.lambdas[trial.study], trial.weight)
-        facts["Effective rows"] = f"{size:,.0f} of {len(trial.y):,}"
-        notes.append(
-            "Weighting by the variance leans on the quiet rows, so it relies more on the model "
-            "of the effect."
-        )
-
-
-def _facts(analysis: Analysis) -> dict[str, str]:
-    """Say what any method was given."""
-    spec, trial, data = analysis.spec, analysis.trial, analysis.data
-    reference, *arms = trial.arms.labels
-    facts = {
-        "Outcome": data.y.name or "y",
-        "Treatment": f"{data.A.name or 'A'}: {listing(arms)} against {reference!r}",
-        "Participants": data.participants_from,
-        "Moderators": str(spec.moderators),
-    }
-    if not data.table.has_names:
-        facts["Columns"] = "taken by position, as x0, x1 and so on, since X has no names"
-    if spec.shared is not spec.moderators:
-        facts["Shared moderators"] = str(spec.shared)
-    facts["Controls"] = str(spec.controls) + (", by study" if spec.controls_by_study else "")
-    if spec.exposure is not None:
-        facts["Exposure"] = str(spec.exposure).removeprefix("0 + ")
-    if data.sample_weight is not None:
-        name = data.sample_weight.name
-        facts["Sample weights"] = f"column {name}" if name else "given"
-    facts["p_h"] = _p_h(analysis)
-    return facts
-
-
-def _notes(analysis: Analysis) -> list[str]:
-    """Say what any method assumes of its data, and what it left out."""
-    spec, trial, notes = analysis.spec, analysis.trial, []
-    if trial.unknown_p_h:
-        notes.append(
-            "Assumes also that the model of the probability of treatment is right, with no "
-            "unmeasured confounding."
-        )
-    if trial.dropped.any():
-        notes.append("Assumes also that treatment does not affect which rows are missing.")
-    if trial.n_dropped_participants:
-        people = counted(trial.n_dropped_participants, "participant")
-        notes.append(f"Dropped for missing values, with no row left: {people}.")
-    if trial.observed is not None:
-        notes.append(
-            "Assumes also that, given the arm and the terms of missingness_model, whether an "
-            "outcome is observed does not depend on its value."
-        )
-    if trial.n_weightless:
-        notes.append(f"{trial.n_weightless:,} rows have a sample weight of 0 and are left out.")
-    for name in _LEARNERS if trial.weight is not None else ():
-        if hasattr(learner := getattr(spec, name), "fit") and not weight_argument(learner):
-            notes.append(f"{name} takes no sample weights, so it was trained without them.")
-    if analysis.data.availability is not None:
-        notes.append(
-            "Unavailable rows count, with an effect of zero."
-            if spec.selection.is_distal
-            else "Effects are conditional on being available."
-        )
-    if analysis.data.study is not None and not spec.selection.external:
-        notes.append("Only the internal study's rows are used.")
-    for piece, argument in (("f_s", "shared moderators"), ("g", "controls")):
-        if (columns := analysis.fitted(piece)) and columns.design.dropped:
-            notes.append(
-                f"Left out of the {argument} as collinear: {listing(columns.design.dropped)}."
-            )
-    if (controls := analysis.fitted("g")) and (splines := controls.encoder.merged_knots):
-        notes.append(f"{listing(splines)} had tied knots, and was fitted with the distinct knots.")
-    return list(dict.fromkeys(notes + analysis.notes))
-
-
-def describe_distal(
-    analysis: Analysis, title: str, assumes: str, how: str, given_mediator: Probabilities | None
-) -> Description:
-    """Describe a fit to a distal outcome. `how` is about its linear outcome models."""
-    spec, facts = analysis.spec, _facts(analysis)
-    learner = spec.outcome_model
-    facts["Outcome model"] = how if learner is None else _model(learner, True, stackable=False)
-    if given_mediator is not None:
-        assert spec.mediator is not None
-        model = (
-            spec.controls | spec.mediator if spec.mediator_model is None else spec.mediator_model
-        )
-        facts["Mediator"] = str(spec.mediator)
-        facts["Treatment given the mediator"] = _model(model, given_mediator.cross_fitted)
-    notes = [f"Assumes {assumes}", *_notes(analysis)]
-    return Description(title, facts, analysis.trial.counts(), notes)
+        facts = replace(facts, models={**facts.models, "variance": model}, effective_rows=size)
+    return replace(facts, sources=tuple(sources))
 
 
 def describe(
-    analysis: Analysis, title: str, assumes: str, extra: Mapping[str, str], shared: SharedFit | None
-) -> Description:
-    """Say what was fitted, to which data, and what it rests on."""
-    spec, facts, counts = analysis.spec, _facts(analysis), analysis.trial.counts()
-    facts["p_r"] = _centring(spec.p_r)
-    if spec.p_s is not spec.p_r:
-        facts["p_s"] = _centring(spec.p_s)
+    analysis: Analysis, method: str, assumptions: Sequence[str], shared: SharedFit | None
+) -> Facts:
+    """Record the facts of a fit to a proximal outcome."""
+    spec, facts = analysis.spec, _common(analysis, method, assumptions)
+    models, sources = dict(facts.models), facts.sources
     if analysis.fitted("m") is not None:
-        learner = spec.outcome_model
-        how = "linear" if learner is None else _model(learner, True, stackable=False)
-        facts["Outcome model"] = f"{how}; orthogonal equations"
-    if (missingness := analysis.missingness) is not None:
-        model = spec.controls if spec.missingness_model is None else spec.missingness_model
-        how = _model(model, missingness.cross_fitted)
-        study = ", within each study" if missingness.apart else " and the study"
-        facts["Missing outcomes"] = (
-            f"weighted by {how}, with the arm{study * bool(analysis.external)}"
-        )
+        models["outcome"] = Model("linear")
+        if spec.outcome_model is not None:
+            models["outcome"] = _model(analysis, spec.outcome_model, True, stackable=False)
     if tilts := analysis.fitted("tilts"):
-        model = spec.shared if spec.density_ratio_model is None else spec.density_ratio_model
-        facts["Density ratio"] = _model(model, has_cross_fitted_tilt(analysis))
-        for s, row in enumerate(counts):
-            row["effective rows"] = round(tilts[s].size) if s else row["rows"]
-
-    notes = [f"Assumes {assumes}"]
-    if shared is not None:
-        _describe_borrowing(shared, facts, counts, notes)
-    others = [row["study"] for row in counts[1:]]
-    if others and not spec.is_bounded:
-        notes.append(
-            f"With no bound, {listing(others)} is borrowed in full, and the intervals allow for no "
-            "difference in its effect. To allow for one, set max_discrepancy on PWCLS or PEMEE."
+        given = spec.shared if spec.density_ratio_model is None else spec.density_ratio_model
+        models["density ratio"] = _model(analysis, given, has_cross_fitted_tilt(analysis))
+        sources = tuple(
+            replace(source, effective_rows=round(tilts[s].size) if s else source.rows)
+            for s, source in enumerate(sources)
         )
-    return Description(title, {**facts, **extra}, counts, notes + _notes(analysis))
+    p_s = None if spec.p_s is spec.p_r else _centring(spec.p_s)
+    facts = replace(facts, sources=sources, models=models, p_r=_centring(spec.p_r), p_s=p_s)
+    if spec.shared is not spec.moderators:
+        terms, collinear = _in_use(analysis, "f_s", spec.shared)
+        facts = replace(facts, shared=terms, collinear_shared=collinear)
+    if shared is not None:
+        facts = _with_borrowing(facts, shared)
+    if any(source.is_used for source in facts.sources[1:]):
+        return facts
+    own = tuple(key for key in facts.assumptions if key not in _OF_OTHER_STUDIES)
+    return replace(facts, assumptions=own)
+
+
+def describe_distal(
+    analysis: Analysis,
+    method: str,
+    assumptions: Sequence[str],
+    fitting: Fitting,
+    given_mediator: Probabilities | None,
+) -> Facts:
+    """Record the facts of a fit to a distal outcome. `fitting` is that of its outcome models."""
+    spec, facts = analysis.spec, _common(analysis, method, assumptions)
+    models: dict[Role, Model] = {**facts.models, "outcome": Model("linear", fitting=fitting)}
+    if spec.outcome_model is not None:
+        models["outcome"] = _model(analysis, spec.outcome_model, True, stackable=False)
+    if given_mediator is not None:
+        assert spec.mediator is not None
+        default = spec.controls | spec.mediator
+        given = default if spec.mediator_model is None else spec.mediator_model
+        models["mediator"] = _model(analysis, given, given_mediator.cross_fitted)
+    return replace(facts, models=models)

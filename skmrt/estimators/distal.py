@@ -25,6 +25,7 @@ from skmrt.nuisance.distal import DistalModels
 from skmrt.nuisance.means import Mean
 from skmrt.nuisance.outcome import by_arm_received
 from skmrt.nuisance.propensity import Probabilities
+from skmrt.results.facts import Fitting
 from skmrt.results.result import Result
 
 GIVEN_MEDIATOR = "given the mediator"  # the key of that outcome model
@@ -38,7 +39,7 @@ class DistalSolution:
 
     estimate: Estimate
     by_arm: tuple[Mean, Mean]  # untreated and treated, for the score
-    how: str  # the outcome models were fitted
+    fitting: Fitting  # of the outcome models
     more: Mapping[str, Mean] = field(default_factory=dict)  # further outcome models, by name
     given_mediator: Probabilities | None = None
 
@@ -81,9 +82,9 @@ class Distal(SingleMethod):
 
         estimate, q = solution.estimate.take(analysis.trial.label_order), solution.given_mediator
         target = replace(target_of(analysis), parts=self._parts, is_distal=True)
-        description = describe_distal(analysis, self._title, self._assumes, solution.how, q)
+        facts = describe_distal(analysis, self._name, self._assumes, solution.fitting, q)
         df = residual_df(analysis.clusters.n_participants, len(estimate.coef))
-        result = Result(estimate, target, description, df)
+        result = Result(estimate, target, facts, df)
         result.controls = "each arm has its own model of the distal outcome"
         mean = partial(by_arm_received, [own.recipe for own in solution.by_arm])
         scorer = Scorer.of(analysis, mean, None)

@@ -41,11 +41,8 @@ class DRWCLS(Tilting, VarianceWeighted):
     array([-0.8,  2.3])
     """
 
-    _title = "DR-WCLS: doubly robust weighted and centred least squares"
-    _assumes = (
-        "that the effect given the shared moderators is the same in every study, and either that "
-        "it is linear in their terms or that the density ratio model is right."
-    )
+    _name = "DR-WCLS"
+    _assumes = ("same effect", "linear or density ratio")
 
     def _solve(self, analysis: Analysis) -> Solution:
         shared = self._shared_effect(analysis)

@@ -34,4 +34,4 @@ class EMEE(Unshared):
     """
 
     _scale = LOG_RELATIVE_RISK
-    _title = "EMEE: estimator of the marginal excursion effect"
+    _name = "EMEE"

@@ -1,6 +1,6 @@
 """Exponentially tilted WCLS."""
 
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from functools import cache
 
 from skmrt.borrowing.equation import SharedFit
@@ -16,6 +16,7 @@ from skmrt.estimators.method import Tilting, estimator
 from skmrt.estimators.solution import Solution
 from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.blocks import wcls
+from skmrt.results.facts import Facts
 
 
 @estimator
@@ -52,11 +53,8 @@ class ETWCLS(Tilting):
     _: KW_ONLY
     include_internal: bool = True
 
-    _title = "ET-WCLS: exponentially tilted weighted and centred least squares"
-    _assumes = (
-        "that the effect given the shared moderators is the same in every study, that the studies "
-        "overlap in them, and that the density ratio model is right."
-    )
+    _name = "ET-WCLS"
+    _assumes = ("same effect", "overlap", "density ratio")
 
     def _solve(self, analysis: Analysis) -> Solution:
         shared = cache(lambda: self._shared_effect(analysis))
@@ -71,6 +69,10 @@ class ETWCLS(Tilting):
         return Solution(
             combination, outcome, shared() if has_cross_fitted_tilt(analysis) else None, internal
         )
+
+    def _describe(self, analysis: Analysis, solution: Solution) -> Facts:
+        facts = super()._describe(analysis, solution)
+        return replace(facts, omits_internal_estimate=not self.include_internal)
 
     def _resting_on_formula(self, shared: SharedFit) -> dict[str, Estimate]:
         return augmented(shared.equation.analysis, shared.tau)

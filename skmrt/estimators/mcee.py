@@ -11,6 +11,7 @@ from skmrt.estimators.distal import GIVEN_MEDIATOR, Distal, DistalSolution, proj
 from skmrt.estimators.method import Formula, estimator
 from skmrt.fitting.analysis import Analysis
 from skmrt.nuisance.distal import DistalModels
+from skmrt.results.facts import Fitting
 
 
 @estimator
@@ -50,22 +51,18 @@ class MCEE(Distal):
     mediator: Formula
     mediator_model: Any = None
 
-    _title = "MCEE: mediated causal excursion effects"
-    _assumes = (
-        "that the randomization probabilities are right; that the model of the treatment given the "
-        "mediator is, or else the outcome models; and that, given the controls, nothing confounds "
-        "the mediator with the outcome. Randomization does not supply that last assumption, and "
-        "the data cannot test it."
-    )
+    _name = "MCEE"
+    _assumes = ("mediator or outcome model", "unconfounded mediator")
     _parts = ("direct", "indirect")
 
     def _solve(self, analysis: Analysis, models: DistalModels) -> DistalSolution:
         trial, g, g_M = analysis.trial, analysis.g, analysis.with_mediator
+        fitting: Fitting
         if self.outcome_model is None:
-            regress, how = partial(models.stacked), "linear, on all participants"
+            regress, fitting = partial(models.stacked), "stacked"
             models.warn_of_shrinkage(g, "Use fewer baseline controls.")
         else:
-            regress, how = partial(models.learned, self.outcome_model), "learned"
+            regress, fitting = partial(models.learned, self.outcome_model), "cross-fitted"
         # Treating "if available" leaves an unavailable row as it is, so that row is in both.
         treated, untreated = (trial.arm == 1) | ~trial.randomized, trial.arm == 0
         eta_0, eta_1, mu = regress(g, untreated), regress(g, treated), regress(g_M, treated)
@@ -87,4 +84,4 @@ class MCEE(Distal):
 
         estimate = project_contrasts(analysis, contrasts, 2)
         more = {GIVEN_MEDIATOR: mu, "over the untreated mediator": nu}
-        return DistalSolution(estimate, (eta_0, eta_1), how, more, given_mediator)
+        return DistalSolution(estimate, (eta_0, eta_1), fitting, more, given_mediator)

@@ -32,6 +32,7 @@ from skmrt.inference.scales import DIFFERENCE, Scale
 from skmrt.inference.testing import chi_square_test
 from skmrt.inputs.distal import is_constant_within_participants
 from skmrt.inputs.user_data import UserData
+from skmrt.results.facts import Facts
 
 Formula: TypeAlias = str | Sequence[str]
 Centring: TypeAlias = float | Formula | Mapping[Any, float | str] | None
@@ -61,8 +62,8 @@ class SingleMethod(EffectEstimator):
     cv: Any = 5
     n_jobs: int | None = None
 
-    _title: ClassVar[str]
-    _assumes: ClassVar[str]
+    _name: ClassVar[str]  # a key of METHODS in results/wording.py
+    _assumes: ClassVar[tuple[str, ...]] = ()  # keys of its ASSUMPTIONS, beyond those of any fit
     _scale: ClassVar[Scale] = DIFFERENCE
 
     def _parameters(self) -> dict[str, Any]:
@@ -96,10 +97,9 @@ class Method(SingleMethod):
         equations_of(analysis).check_outcome(analysis)
         return analysis
 
-    def _describe(self) -> tuple[str, str, dict[str, str]]:
-        """Return the summary's title, the assumptions, and any facts of the method's own."""
-        weights = getattr(self, "weights", None)
-        return self._title, self._assumes, {} if weights is None else {"Weights": weights}
+    def _describe(self, analysis: Analysis, solution: Solution) -> Facts:
+        """Record what was fitted. A method adds the facts that are its own."""
+        return describe(analysis, self._name, self._assumes, solution.shared)
 
     def _fitted_state(self, data: UserData) -> dict[str, Any]:
         analysis = self._analyse(data)
@@ -112,7 +112,7 @@ class Method(SingleMethod):
                 OutcomeWarning,
             )
         self._check(analysis, solution)
-        return record(analysis, solution, describe(analysis, *self._describe(), solution.shared))
+        return record(analysis, solution, self._describe(analysis, solution))
 
 
 @estimator
@@ -121,8 +121,6 @@ class Unshared(Method):
 
     _: KW_ONLY
     pooled: bool = False
-
-    _assumes = "that the randomization probabilities are right. The controls need not be."
 
     def _solve(self, analysis: Analysis) -> Solution:
         fit = equations_of(analysis).regress(
@@ -133,14 +131,8 @@ class Unshared(Method):
         information = information_of(analysis, fit)
         return Solution(fit.estimate, fit, controls=fit, information=information, df=df)
 
-    def _describe(self) -> tuple[str, str, dict[str, str]]:
-        if not self.pooled:
-            return super()._describe()
-        assumes = (
-            "that the effect given the moderators alone is the same in every study. It is biased "
-            "if the studies differ in any other moderator of the effect."
-        )
-        return f"{self._title}, pooled naively", assumes, {}
+    def _describe(self, analysis: Analysis, solution: Solution) -> Facts:
+        return describe(analysis, self._name, ["same effect given R"] if self.pooled else [], None)
 
 
 @estimator
@@ -218,6 +210,11 @@ class Tilting(Borrowing):
     _: KW_ONLY
     density_ratio_model: Any = None
     weights: str = "optimal"
+
+    def _describe(self, analysis: Analysis, solution: Solution) -> Facts:
+        assert isinstance(solution.estimate, Combination)
+        combined_by = self.weights if len(solution.estimate.components) > 1 else None
+        return replace(super()._describe(analysis, solution), combined_by=combined_by)
 
     def _shared_effect_in_doubt(self, analysis: Analysis, solution: Solution) -> SharedFit | None:
         # Studies can differ in a wrong formula's coefficients and do a right tilt no harm. So look

@@ -36,8 +36,5 @@ class PEMEE(Projected):
 
     _scale = LOG_RELATIVE_RISK
     _without_borrowing = EMEE
-    _title = "P-EMEE: projected estimator of the marginal excursion effect"
-    _assumes = (
-        "that the relative risk given the shared moderators is the same in every study, and "
-        "log-linear in their terms."
-    )
+    _name = "P-EMEE"
+    _assumes = ("same effect", "log-linear")

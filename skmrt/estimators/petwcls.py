@@ -46,11 +46,8 @@ class PETWCLS(Tilting, VarianceWeighted):
     array([-1.4,  3.9])
     """
 
-    _title = "PET-WCLS: projected and exponentially tilted weighted and centred least squares"
-    _assumes = (
-        "that the effect given the shared moderators is the same in every study and linear in "
-        "their terms, that the studies overlap in them, and that the density ratio model is right."
-    )
+    _name = "PET-WCLS"
+    _assumes = ("same effect", "linear", "overlap", "density ratio")
 
     def _solve(self, analysis: Analysis) -> Solution:
         shared = self._shared_effect(analysis)

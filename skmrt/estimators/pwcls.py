@@ -37,8 +37,5 @@ class PWCLS(Projected, VarianceWeighted):
     """
 
     _without_borrowing = WCLS
-    _title = "P-WCLS: projected weighted and centred least squares"
-    _assumes = (
-        "that the effect given the shared moderators is the same in every study, and linear in "
-        "their terms."
-    )
+    _name = "P-WCLS"
+    _assumes = ("same effect", "linear")

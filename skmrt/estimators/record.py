@@ -23,11 +23,12 @@ from skmrt.fitting.scales import equations_of
 from skmrt.fitting.scoring import Scorer
 from skmrt.formulas.domain import domains_of
 from skmrt.inference.intervals import Inference
-from skmrt.results.result import Description, Result, infer
+from skmrt.results.facts import Facts
+from skmrt.results.result import Result, infer
 from skmrt.results.target import Target, numeric_variables
 
 
-def record(analysis: Analysis, solution: Solution, description: Description) -> dict[str, Any]:
+def record(analysis: Analysis, solution: Solution, facts: Facts) -> dict[str, Any]:
     """Return every attribute that a method's fit sets."""
     target, shared = target_of(analysis), solution.shared
     order = np.append(
@@ -35,7 +36,7 @@ def record(analysis: Analysis, solution: Solution, description: Description) -> 
     )
     curve = solution.curve and (solution.curve[0], solution.curve[1].take(order))
     result = Result(
-        solution.estimate.take(order), target, description, solution.df, curve,
+        solution.estimate.take(order), target, facts, solution.df, curve,
         bias=solution.projection.bias if solution.projection else None,
     )  # fmt: skip
     result.controls = _controls(analysis, solution, result.inference.df)
@@ -51,9 +52,7 @@ def record(analysis: Analysis, solution: Solution, description: Description) -> 
     if shared and by_row:
         test = weighting_test(shared, result.inference.df)
         state |= {"variance_model_": by_row.model, "weighting_test_": test}
-        result.description = replace(
-            description, facts={**description.facts, "Weighting test": str(test)}
-        )
+        result.facts = replace(facts, weighting_test=test)
     if shared and solution.projection and target.summaries:
         result.studies = _each_alone(shared, solution.projection, target, order)
     return state
@@ -146,7 +145,29 @@ def target_of(analysis: Analysis) -> Target:
         complete=not trial.dropped.any(),
         summaries=analysis.spec.external_effects,
         studies_in_data=data.studies,
+        checksums=_checksums(analysis),
     )
+
+
+def _checksums(analysis: Analysis) -> dict[str, Array]:
+    """Summarise the internal study's weights and mediators, in numbers that have no units."""
+    trial, mediator, own = analysis.trial, analysis.spec.mediator, analysis.trial.spans[0]
+    if trial.weight is None and mediator is None:
+        return {"weights": np.array([1.0, 0, 0])}
+
+    def standard(values: Array) -> Array:
+        return (values - values.mean()) / (values.std() or 1)
+
+    against = np.array([standard(trial.y[own]), standard(trial.arm[own])]) / len(trial.y[own])
+    weight = np.ones(len(trial.y[own])) if trial.weight is None else trial.weight[own]
+    weight = weight / weight.mean()
+    found = {"weights": np.array([np.mean(weight**2), *against @ weight])}
+    if mediator is not None:
+        columns = [trial.features.get(*item)[own] for item in mediator.variables.items()]
+        # A category is numbered by its levels' counts, which no renaming changes.
+        numbers = [np.bincount(c.codes)[c.codes] if hasattr(c, "codes") else c for c in columns]
+        found["mediator"] = np.sort(np.abs([against @ standard(c) for c in numbers]), axis=None)
+    return found
 
 
 def _shared_coefficients(shared: SharedFit, target: Target) -> dict[str, Any]:

@@ -33,4 +33,4 @@ class WCLS(Unshared):
     array([-0.5,  2.4])
     """
 
-    _title = "WCLS: weighted and centred least squares"
+    _name = "WCLS"

@@ -13,6 +13,7 @@ from skmrt._typing import Array
 from skmrt.inference.bias import Bias, margin, two_sided_pvalue, worst_bias
 from skmrt.inference.contrasts import read_contrasts
 from skmrt.inference.degrees import barnard_rubin_df
+from skmrt.inference.frame import WideFrame
 from skmrt.inference.scales import Scale, scale_named
 from skmrt.inference.testing import TestResult, wald_test
 from skmrt.inputs.options import check_alpha, check_choice
@@ -140,7 +141,7 @@ class Inference(Uncertain):
         table = self.tabulate(value, read.matrix, index, self.scale, alpha, alternative)
         # With a margin the exponential is a ratio to that margin, which would pass for the effect.
         table.loc[read.constants != 0, self.scale.back_column_names] = np.nan
-        return table
+        return WideFrame(table)
 
     def wald_test(self, L: Any, columns_of: Callable[[str], Sequence[int]]) -> TestResult:
         """Test linear combinations jointly; `columns_of` finds the coefficients of a term."""

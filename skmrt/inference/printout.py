@@ -11,7 +11,8 @@ import pandas as pd
 
 from skmrt._frames import HoldsFrames
 from skmrt._storage import stored
-from skmrt.inference.rounding import decimals_for, pvalue_text, rounded
+from skmrt.inference.rounding import decimals_for, pvalue_text, rounded, rounded_limit
+from skmrt.inference.scales import SCALES
 
 _WIDTH = 80
 # The keys of `facts` and the columns of tables are for programs. Readers get these words.
@@ -27,7 +28,7 @@ WORDS = {
 _AS_PRECISE_AS_STDERR = ("estimate", "stderr", "lower", "upper", "max_bias", "relative risk")
 
 
-def _cell(column: Any, value: Any, decimals: int | None) -> str:
+def _cell(column: Any, value: Any, decimals: int | None, null: float) -> str:
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, int | np.integer):
@@ -38,29 +39,33 @@ def _cell(column: Any, value: Any, decimals: int | None) -> str:
         return pvalue_text(value)
     if column == "statistic":
         return rounded(value, 2)
+    if column in ("lower", "upper"):
+        return rounded_limit(value, decimals, null)
     return rounded(value, decimals if column in _AS_PRECISE_AS_STDERR else None)
 
 
-def _grid(frame: pd.DataFrame) -> list[list[str]]:
+def _grid(frame: pd.DataFrame, words: Mapping[str, str]) -> list[list[str]]:
     """Write out a frame, header first. Labels in the index are shown as typed."""
     labels = frame.index.to_frame().astype(object).map(str).to_numpy().tolist()
-    grid = [[*map(str, frame.index.names), *(WORDS.get(c, str(c)) for c in frame.columns)]]
+    grid = [[*map(str, frame.index.names), *(words.get(c, str(c)) for c in frame.columns)]]
+    null = next((scale.null for scale in SCALES.values() if scale.back_name in frame.columns), 0)
     for left, values in zip(labels, frame.astype(object).to_numpy().tolist(), strict=True):
         row = dict(zip(frame.columns, values, strict=True))
         # An interval is about four standard errors long.
         stderr = row.get("stderr", (row.get("upper", np.nan) - row.get("lower", np.nan)) / 4)
-        grid.append(left + [_cell(*item, decimals_for(stderr)) for item in row.items()])
+        grid.append(left + [_cell(*item, decimals_for(stderr), null) for item in row.items()])
     return grid
 
 
-def _table_as_text(frame: pd.DataFrame) -> str:
-    grid = _grid(frame)
+def _table_as_text(caption: str, frame: pd.DataFrame, words: Mapping[str, str]) -> str:
+    grid = _grid(frame, words)
     widths = [max(map(len, column)) for column in zip(*grid, strict=True)]
     pads = [str.ljust if j < frame.index.nlevels else str.rjust for j in range(len(widths))]
-    return "\n".join(
+    lines = (
         "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True))
         for row in grid
     )
+    return "\n".join([words.get(caption, caption), *lines])
 
 
 def _row_as_html(cells: Sequence[str], tag: str, align: str = "right") -> str:
@@ -68,11 +73,11 @@ def _row_as_html(cells: Sequence[str], tag: str, align: str = "right") -> str:
     return f"<tr>{inner}</tr>"
 
 
-def _table_as_html(caption: str, frame: pd.DataFrame) -> str:
-    header, *rows = _grid(frame)
+def _table_as_html(caption: str, frame: pd.DataFrame, words: Mapping[str, str]) -> str:
+    header, *rows = _grid(frame, words)
     body = "".join(_row_as_html(row, "td") for row in rows)
     return (
-        f"<table><caption>{escape(caption)}</caption>"
+        f"<table><caption>{escape(words.get(caption, caption))}</caption>"
         f"<thead>{_row_as_html(header, 'th')}</thead><tbody>{body}</tbody></table>"
     )
 
@@ -101,10 +106,15 @@ class Printout(HoldsFrames):
     facts: Mapping[str, str] = field(default_factory=dict)
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     notes: Sequence[str] = ()
+    _rewording: Mapping[str, str] | None = field(default=None, kw_only=True)  # beyond WORDS
+
+    @property
+    def _words(self) -> dict[str, str]:
+        return {**WORDS, **(self._rewording or {})}
 
     @property
     def _worded_facts(self) -> dict[str, str]:
-        return {WORDS.get(name, name): value for name, value in self.facts.items()}
+        return {self._words.get(name, name): value for name, value in self.facts.items()}
 
     def as_text(self) -> str:
         """Return the report as plain text."""
@@ -112,7 +122,7 @@ class Printout(HoldsFrames):
         facts = [_wrap(name.ljust(indent), value) for name, value in self._worded_facts.items()]
         sections = [
             "\n".join([self.title, "=" * min(len(self.title), _WIDTH), *facts]),
-            *(f"{caption}\n{_table_as_text(frame)}" for caption, frame in self.tables.items()),
+            *(_table_as_text(*item, self._words) for item in self.tables.items()),
             "\n".join(_wrap("- ", note) for note in self.notes),
         ]
         return "\n\n".join(filter(None, sections))
@@ -120,7 +130,7 @@ class Printout(HoldsFrames):
     def as_html(self) -> str:
         """Return the report as an HTML fragment."""
         facts = "".join(_row_as_html(fact, "td", "left") for fact in self._worded_facts.items())
-        tables = "".join(_table_as_html(*item) for item in self.tables.items())
+        tables = "".join(_table_as_html(*item, self._words) for item in self.tables.items())
         notes = "".join(f"<li>{escape(note)}</li>" for note in self.notes)
         # The classes stop a notebook from typesetting a name such as $a_b$.
         return (

@@ -3,7 +3,7 @@
 `fitting/scales.py` gives each its estimating equations, since those need an analysis to run on.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +30,8 @@ class Scale:
     takes_classifier: bool  # as a model of the outcome
     form: str  # what an effect is in its terms
     qualifier: str  # follows a number on this scale, in a sentence
+    quantities: Mapping[str, str]  # what papers print, by the kind of outcome
+    change: str  # what they print for a moderator's coefficient
 
     @property
     def null(self) -> float:
@@ -72,6 +74,8 @@ DIFFERENCE = Scale(
     takes_classifier=False,
     form="linear",
     qualifier="",
+    quantities=dict.fromkeys(["yes/no", "count", "rate", "number"], "difference in means"),
+    change="the change in the effect",
 )
 LOG_RELATIVE_RISK = Scale(
     name="log relative risk",
@@ -85,6 +89,13 @@ LOG_RELATIVE_RISK = Scale(
     takes_classifier=True,
     form="log-linear",
     qualifier=" on the log scale",
+    quantities={
+        "yes/no": "relative risk",
+        "count": "ratio of mean counts",
+        "rate": "rate ratio",
+        "number": "ratio of means",
+    },
+    change="the factor that multiplies the effect",
 )
 SCALES = {scale.name: scale for scale in (DIFFERENCE, LOG_RELATIVE_RISK)}
 

@@ -184,18 +184,6 @@ class UserData:
         """The label of every study in X, in an order that no estimator changes."""
         return tuple(map(plain, self.study_labels.values))
 
-    @property
-    def participants_from(self) -> str:
-        """What identified the participants, in words."""
-        index = self.table.index
-        if self.groups is not None:
-            return f"column {self.groups.name}" if self.groups.name else "as given in `groups`"
-        if isinstance(index, pd.MultiIndex):
-            return "the first level of X's index" + (
-                f", {index.names[0]}" if index.names[0] else ""
-            )
-        return "not given: each row counts as one"
-
     def _require_labels(self, labels: Factorized, label: str, unit: str) -> None:
         rows = np.flatnonzero(labels.codes < 0)
         fix = f"Every available row needs its {unit}: fill in the label or remove the row."

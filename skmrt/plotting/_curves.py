@@ -16,8 +16,9 @@ from skmrt.plotting._style import (
     add_legend,
     choose,
     dodge,
-    effect_label,
     labelled_axes,
+    on_scale,
+    read_labels,
     require,
     styles,
 )
@@ -45,17 +46,20 @@ def _texts(values: Sequence[Any]) -> list[str]:
 
 
 def _draw(
-    ax: "Axes", along: Sequence[Any], is_discrete: bool, curves: Mapping[str, Array]
+    ax: "Axes", along: Sequence[Any], ticks: Sequence[str] | None, curves: Mapping[str, Array]
 ) -> dict[str, Any]:
-    """Draw each curve, which is (points, estimate and limits). Return the legend's handles."""
+    """Draw each curve, which is (points, estimate and limits). Return the legend's handles.
+
+    `ticks` names the points where they are discrete.
+    """
     handles: dict[str, Any] = {}
     for j, (label, (colour, marker, line)) in enumerate(zip(curves, styles(), strict=False)):
         estimate, lower, upper = curves[label].T
-        if is_discrete:
+        if ticks is not None:
             x = np.arange(len(along)) + dodge(j, len(curves))
             margins = [estimate - lower, upper - estimate]
             handles[label] = ax.errorbar(x, estimate, margins, fmt=marker, color=colour)
-            ax.set_xticks(range(len(along)), _texts(along), **AS_TYPED)
+            ax.set_xticks(range(len(along)), ticks, **AS_TYPED)
             ax.set_xlim(-0.5, len(along) - 0.5)
         else:
             ax.fill_between(along, lower, upper, color=colour, alpha=0.18, linewidth=0)
@@ -73,10 +77,7 @@ class _Fit:
         found = input_scales(estimator, self.model._columns_in, target.domain)
         self._scales = {name: scale or Scale() for name, scale in found.items()}
         self.domain = {name: self._scales[name].domain(d) for name, d in target.domain.items()}
-        self.shown = {
-            name: name if scale else f"{name}, as transformed by the pipeline"
-            for name, scale in found.items()
-        }
+        self.is_as_given = {name: scale is not None for name, scale in found.items()}
 
     def band(self, rows: pd.DataFrame, alpha: float, simultaneous: bool) -> Array:
         """Return the estimate and its limits, as (arms, rows, 3)."""
@@ -89,10 +90,7 @@ def _read_fits(estimator: Any) -> dict[Any, _Fit]:
     if isinstance(estimator, Mapping) and not estimator:
         raise ValueError("estimator is an empty dict. Give one fit, or several by name.")
     given = estimator if isinstance(estimator, Mapping) else {None: estimator}
-    fits = {name: _Fit(each) for name, each in given.items()}
-    if len({fit.target.scale for fit in fits.values()}) > 1:
-        raise ValueError("estimator holds both differences and relative risks. Plot each apart.")
-    return fits
+    return {name: _Fit(each) for name, each in given.items()}
 
 
 def plot_effect(
@@ -103,6 +101,7 @@ def plot_effect(
     values: Mapping[str, Any] | None = None,
     alpha: float = 0.05,
     simultaneous: bool = False,
+    labels: Mapping[Any, str] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot the effect along a moderator, with its confidence band.
@@ -126,6 +125,8 @@ def plot_effect(
         The band has level ``1 - alpha``.
     simultaneous : bool, default=False
         Whether the band covers all of the curves at once.
+    labels : mapping, optional
+        The words for terms, columns, levels, arms and studies, as in `skmrt.report`.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -135,14 +136,26 @@ def plot_effect(
         The axes.
     """
     fits = _read_fits(estimator)
+    results = [fit.model._fitted() for fit in fits.values()]
+    words = read_labels(labels, [fit.model for fit in fits.values()])
+    outcome, *other_outcomes = {result.target.outcome for result in results}
+    effect = "Effect" if outcome is None or other_outcomes else f"Effect on {words.column(outcome)}"
+    effect = on_scale(effect, results)
     domain: dict[str, Domain] = {}
     shown: dict[str, str] = {}
     for fit in fits.values():  # the first fit that has a moderator gives its range
         domain |= {name: own for name, own in fit.domain.items() if name not in domain}
-        if any(shown.setdefault(name, words) != words for name, words in fit.shown.items()):
-            raise ValueError(
-                "One fit's pipeline changes a moderator's units for good. Plot it apart."
-            )
+        for name, is_as_given in fit.is_as_given.items():
+            text = words.column(name) + ("" if is_as_given else ", as transformed by the pipeline")
+            if shown.setdefault(name, text) != text:
+                raise ValueError(
+                    "One fit's pipeline changes a moderator's units for good. Plot it apart."
+                )
+
+    def texts(column: str, values: Sequence[Any]) -> list[str]:
+        pairs = zip(values, _texts(values), strict=True)
+        return [words.level(column, value, text) for value, text in pairs]
+
     given = dict(values or {})
     moderator = choose("moderator", moderator, list(domain))
     others = [name for name in domain if name != moderator]
@@ -159,22 +172,28 @@ def plot_effect(
 
     curves = {}
     kinds: dict[Any, Any] = {}
-    for name, fit in fits.items():
-        arms = fit.target.effects if len(fit.target.effects) > 1 else [None]
-        kinds |= dict.fromkeys([fit.model._fitted().curve.index_name] * (len(arms) > 1))
-        keys = itertools.product([name], arms, [None] if by is None else _texts(levels))
+    for (name, fit), result in zip(fits.items(), results, strict=True):
+        arms: list[str | None] = [None]
+        if len(fit.target.effects) > 1:
+            arms = list(
+                map(words.column if fit.target.parts else words.of(result).arm, fit.target.effects)
+            )
+            kinds[result.curve.index_name] = None
+        keys = itertools.product([name], arms, [None] if by is None else texts(by, levels))
         bands = fit.band(rows, alpha, simultaneous).reshape(-1, len(along), 3)
         for key, band in zip(keys, bands, strict=True):
-            curves[", ".join(str(part) for part in key if part is not None)] = band
+            label = ", ".join(str(part) for part in key if part is not None)
+            if label in curves:
+                raise ValueError(f"Two curves would be called {label!r}. Give each its own label.")
+            curves[label] = band
 
-    targets = [fit.target for fit in fits.values()]
-    outcome = targets[0].outcome if len({target.outcome for target in targets}) == 1 else None
-    ax = labelled_axes(ax, shown[moderator], effect_label(targets[0].scale, outcome))
-    handles = _draw(ax, along, domain[moderator].discrete, curves)
+    ax = labelled_axes(ax, shown[moderator], effect)
+    ticks = texts(moderator, along) if domain[moderator].discrete else None
+    handles = _draw(ax, along, ticks, curves)
     if list(handles) != [""]:
         add_legend(ax, handles, ", ".join([*kinds, *([] if by is None else [shown[by]])]))
     title = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} intervals"
-    title += "".join(f"; {shown[name]} = {_texts([value])[0]}" for name, value in held.items())
+    title += "".join(f"; {shown[name]} = {texts(name, [value])[0]}" for name, value in held.items())
     ax.set_title(title, fontsize="medium", **AS_TYPED)
     return ax
 
@@ -200,10 +219,16 @@ def plot_effect_size(
         The axes.
     """
     require("sizes", sizes, pd.DataFrame, "skmrt.diagnostics.effect_size")
-    names = sorted(sizes.index.names, key=lambda name: -len(sizes.index.unique(name)))
-    moderator = choose("moderator", moderator, names)
-    others = [name for name in sizes.index.names if name != moderator]
-    along = sizes.index.unique(moderator).sort_values()
+    # Levels go by position, since a moderator may share its name with the level of the arms.
+    names = list(sizes.index.names)
+    positions = range(len(names))
+    index = sizes.index.set_names(list(positions))
+    by_size = sorted(positions, key=lambda j: -len(index.unique(j)))
+    moderator = choose("moderator", moderator, [names[j] for j in by_size])
+    across = max(j for j in positions if names[j] == moderator)
+    sizes = sizes.set_axis(index)
+    others = [j for j in positions if j != across]
+    along = index.unique(across).sort_values()
     series = sizes.groupby(level=others, sort=False, observed=True) if others else [((), sizes)]
     if len(series) > _MOST_CURVES:
         raise ValueError(
@@ -212,15 +237,16 @@ def plot_effect_size(
         )
     curves = {
         ", ".join(_texts(key if isinstance(key, tuple) else [key])): (
-            own[_LIMITS].set_axis(own.index.get_level_values(moderator)).reindex(along).to_numpy()
+            own[_LIMITS].set_axis(own.index.get_level_values(across)).reindex(along).to_numpy()
         )
         for key, own in series
     }
     is_overall = list(along) == ["overall"]
     ax = labelled_axes(ax, "" if is_overall else moderator, "Effect, in standard deviations")
-    handles = _draw(ax, list(along), along.dtype.kind != "f" or len(along) <= 2, curves)
+    is_discrete = along.dtype.kind != "f" or len(along) <= 2
+    handles = _draw(ax, list(along), _texts(along) if is_discrete else None, curves)
     if others:
-        add_legend(ax, handles, ", ".join(others))
+        add_legend(ax, handles, ", ".join(names[j] for j in others))
     if "alpha" in sizes.attrs:
         ax.set_title(
             f"{100 * (1 - sizes.attrs['alpha']):g}% pointwise intervals", fontsize="medium"

@@ -45,7 +45,7 @@ def plot_overlap(report: Overlap, *, ax: "Axes | None" = None) -> "Axes":
         The axes.
     """
     require("report", report, Overlap, "skmrt.diagnostics.overlap")
-    floor = "; smaller ones shown at 0.01" * bool(report.weights["weight"].min() < 0.01)
+    floor = "; smaller ones shown at 0.01" if report.weights["weight"].min() < 0.01 else ""
     ax = labelled_axes(ax, f"Weight of an external row (mean 1{floor})", "Share of rows")
     weights = report.weights["weight"].clip(lower=0.01)
     edges = np.geomspace(weights.min() / 1.1, weights.max() * 1.1, 41)

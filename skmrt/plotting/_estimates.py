@@ -1,13 +1,14 @@
 """Plots of a fitted estimator."""
 
 import math
+import textwrap
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from skmrt.comparison import compare
+from skmrt.inference.intervals import Inference
 from skmrt.inputs.options import check_count
 from skmrt.plotting._style import (
     AS_TYPED,
@@ -16,11 +17,16 @@ from skmrt.plotting._style import (
     add_legend,
     choose,
     labelled_axes,
+    on_scale,
+    read_labels,
     rows_from_top,
     split,
     study_styles,
 )
+from skmrt.reports.labels import Labels
+from skmrt.reports.rows import match_rows
 from skmrt.results.reporting import final_estimator
+from skmrt.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,8 +34,34 @@ if TYPE_CHECKING:
 _MOST_PANELS_ACROSS = 3
 
 
+class _Line(NamedTuple):
+    """One estimate in every panel of a forest."""
+
+    label: Any
+    fit: Any  # whose names its coefficients have
+    inference: Inference
+    colour: str = COLOURS[0]
+
+
+def _parts(name: str, result: Result, labels: Labels) -> tuple[str, list[_Line]]:
+    """Set one fit below its studies or its components, and say which they are."""
+    if not result.studies:
+        parts = [*result.components.items(), (name, result.inference)]
+        return "Component", [_Line(label, None, inference) for label, inference in parts]
+    style = study_styles(result.target.studies_in_data, result.studies)
+    lines = [
+        _Line(labels.study_name(s), None, own, style[s][0]) for s, own in result.studies.items()
+    ]
+    return "Study", [*lines, _Line(name, None, result.inference, "0.2")]
+
+
 def plot_forest(
-    estimators: Any, term: str | None = None, *, alpha: float = 0.05, ax: "Axes | None" = None
+    estimators: Any,
+    term: str | None = None,
+    *,
+    alpha: float = 0.05,
+    labels: Mapping[Any, str] | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot the estimates and intervals of several methods, or of one method's components.
 
@@ -39,9 +71,12 @@ def plot_forest(
         A combined estimator is shown below its components, and one with `external_effects` below
         what each study and summary gives alone.
     term : str, optional
-        The coefficient to show; by default each has a panel, with its own scale.
+        The coefficient to show; by default each has a panel, whose scale only its other arms
+        share. A name that means different things in different fits gets a panel for each.
     alpha : float, default=0.05
         The intervals have level ``1 - alpha``.
+    labels : mapping, optional
+        The words for terms, columns, levels, arms and studies, as in `skmrt.report`.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -50,45 +85,49 @@ def plot_forest(
     matplotlib.axes.Axes
         The axes; of several panels, the first.
     """
-    if isinstance(estimators, Mapping):
-        table, kind = compare(estimators, alpha), "Method"
-        result = final_estimator(next(iter(estimators.values())))._fitted()
+    is_several = isinstance(estimators, Mapping)
+    fits = estimators if is_several else {None: estimators}
+    if not fits:
+        raise ValueError("estimators is an empty dict. Give one fit, or several by name.")
+    models = [final_estimator(fit) for fit in fits.values()]
+    results, words = [model._fitted() for model in models], read_labels(labels, models)
+    rows, scale = match_rows(fits, words), on_scale("", results)
+    if term is not None:
+        choose("term", term, list(dict.fromkeys(n for row in rows for n in row.names.values())))
+        rows = [row for row in rows if term in row.names.values()]
+    if is_several:
+        kind, lines = (
+            "Method",
+            [_Line(n, n, r.inference) for n, r in zip(fits, results, strict=True)],
+        )
     else:
-        model = final_estimator(estimators)
-        result = model._fitted()
-        kind = "Study" if result.studies else "Component"
-        parts = [
-            *result.components.items(),
-            *result.studies.items(),
-            (type(model).__name__, result.inference),
-        ]
-        table = pd.concat([part.table(alpha) for _, part in parts], keys=[n for n, _ in parts])
-    methods, terms = (list(table.index.unique(level)) for level in (0, 1))
-    terms = terms if term is None else [choose("term", term, terms)]
-    n_columns = min(len(terms), _MOST_PANELS_ACROSS)
-    n_rows = math.ceil(len(terms) / n_columns)
-    size = None if len(terms) == 1 else (2 + 2.6 * n_columns, n_rows * (1.2 + 0.35 * len(methods)))
+        kind, lines = _parts(type(models[0]).__name__, results[0], words.of(results[0]))
+    tables = [line.inference.table(alpha) for line in lines]
+
+    n_columns = min(len(rows), _MOST_PANELS_ACROSS)
+    n_rows = math.ceil(len(rows) / n_columns)
+    size = None if len(rows) == 1 else (2 + 2.6 * n_columns, n_rows * (1.2 + 0.35 * len(lines)))
     ax = labelled_axes(ax, "", kind, size)
     panels = split(ax, n_rows, n_columns)
-    colours = dict.fromkeys(methods, COLOURS[0])
-    if kind == "Study":
-        style = study_styles(result.target.studies_in_data, result.studies)
-        colours = {name: style[name][0] if name in result.studies else "0.2" for name in methods}
-    on_scale = result.target.scale.on_axis("")
-    level = f"{100 * (1 - alpha):g}% interval"
-    for j, (name, panel) in enumerate(zip(terms, panels, strict=False)):
-        own = table.xs(name, level=1)
-        for colour in dict.fromkeys(colours[method] for method in own.index):
-            rows = own[[colours[method] == colour for method in own.index]]
-            y = [methods.index(method) for method in rows.index]
-            margin = rows["upper"] - rows["estimate"]
-            panel.errorbar(rows["estimate"], y, xerr=margin, fmt="o", color=colour)
+    level, joint = f"{100 * (1 - alpha):g}% interval", ", " if len(rows) == 1 else ",\n"
+    first_arm: dict[Any, Axes] = {}
+    for j, (row, panel) in enumerate(zip(rows, panels, strict=False)):
+        present = [y for y, line in enumerate(lines) if line.fit in row.names]
+        for colour in dict.fromkeys(lines[y].colour for y in present):
+            heights = [y for y in present if lines[y].colour == colour]
+            own = pd.DataFrame([tables[y].loc[row.names[lines[y].fit]] for y in heights])
+            margin = own["upper"] - own["estimate"]
+            panel.errorbar(own["estimate"], heights, xerr=margin, fmt="o", color=colour)
+        if first_arm.setdefault(row.coefficient.quantity, panel) is not panel:
+            panel.sharex(first_arm[row.coefficient.quantity])
+            panel.autoscale(axis="x")
         panel.axvline(0, **RULE)
-        rows_from_top(panel, methods)
+        rows_from_top(panel, [line.label for line in lines])
         panel.tick_params(labelleft=j % n_columns == 0)
-        joint = ", " if len(terms) == 1 else ",\n"
-        panel.set_xlabel(f"Coefficient of {name}{on_scale}{joint}with {level}", **AS_TYPED)
-    for panel in panels[len(terms) :]:
+        name = f"Coefficient of {row.label}{scale}"
+        name = textwrap.fill(name, 80 if len(rows) == 1 else 34, break_long_words=False)
+        panel.set_xlabel(f"{name}{joint}with {level}", **AS_TYPED)
+    for panel in panels[len(rows) :]:
         panel.remove()
     return ax
 

@@ -6,7 +6,10 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from skmrt._messages import listing, suggestion
-from skmrt.inference.scales import Scale, scale_named
+from skmrt.reports.labels import Labels
+from skmrt.results.reporting import Reporting
+from skmrt.results.result import Result
+from skmrt.results.wording import scale_words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,9 +85,21 @@ def rows_from_top(ax: "Axes", labels: Sequence[Any]) -> None:
     ax.set_ylim(len(labels) - 0.5, -0.5)
 
 
-def effect_label(scale: Scale | str, outcome: str | None = None) -> str:
-    label = "Effect" if outcome is None else f"Effect on {outcome}"
-    return scale_named(scale).on_axis(label)
+def read_labels(labels: Any, models: Sequence[Reporting]) -> Labels:
+    """Take a report's mapping, which may also be for columns that only other fits use."""
+    columns = [name for model in models for name in model._columns_in]
+    return Labels(labels, [model._fitted() for model in models], also_known=columns)
+
+
+def on_scale(label: str, results: Sequence[Result]) -> str:
+    """Name the scale that some fits share after a label, unless the label's own units say it."""
+    scale = results[0].target.scale
+    if any(result.target.scale != scale for result in results):
+        raise ValueError(
+            "The fits hold both differences and relative risks. Plot each scale apart."
+        )
+    names = dict.fromkeys(scale_words(scale, result.facts) for result in results)
+    return label if scale.has_units else f"{label} ({' or '.join(names)})"
 
 
 def dodge(j: int, n: int) -> float:

@@ -2,72 +2,56 @@
 
 import html
 import io
+import itertools
 import re
 import textwrap
-import unicodedata
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import Any
 
-from skmrt.reports.table import BEFORE_PVALUE
+from skmrt.reports.estimates import BEFORE_PVALUE
+from skmrt.reports.panels import GAP, WIDTH, Content, Panel
 
-_WIDTH = 80
-_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\ud800-\udfff\ufffe\uffff]")
-_LATEX = {
-    **{character: f"\\{character}" for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}",
-    "[": "{[}", "]": "{]}", "*": "{*}", '"': "''", "“": "``", "”": "''", "−": "$-$",
-    "×": r"$\times$", "²": "$^2$", "≤": r"$\leq$", "≥": r"$\geq$",
-}  # fmt: skip
-_GREEK_CAPITALS = "ΓΔΘΛΞΠΣΥΦΨΩ"  # TeX names no others, since they look like Latin ones
+_CELL_STYLE = 'style="text-align:left;padding:0.2em 0.6em;overflow-wrap:anywhere"'
 
 
-@dataclass(frozen=True)
-class Content:
-    """A report as plain strings. Each row of `grid` starts with its label."""
+def _wrap(text: str, indent: str = "") -> str:
+    return textwrap.fill(
+        text, WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
+    )
 
-    grid: Sequence[Sequence[str]]  # the header first
-    note: str
-    methods: str
-    references: Sequence[str]
 
-    def map(self, escape: Callable[[str], str]) -> "Content":
-        """Escape every string, with a space for any line break or control character."""
+def _text_panel(panel: Panel) -> str:
+    def lines(row: Sequence[str]) -> str:
+        across = itertools.zip_longest(*panel.wrapped(row), fillvalue="")
+        padded = ((" " * GAP).join(map(str.ljust, line, panel.widths)) for line in across)
+        return "\n".join(line.rstrip() for line in padded)
 
-        def clean(text: str) -> str:
-            return escape(_UNPRINTABLE.sub(" ", text))
-
-        grid = [list(map(clean, row)) for row in self.grid]
-        return Content(
-            grid, clean(self.note), clean(self.methods), list(map(clean, self.references))
-        )
-
-    def lines(self) -> list[list[str]]:
-        """Return the grid with each p-value on a line of its own, which keeps it narrow."""
-        lines = [list(self.grid[0])]
-        for label, *cells in self.grid[1:]:
-            above, _, below = zip(*(cell.partition(BEFORE_PVALUE) for cell in cells), strict=True)
-            lines += [[label, *above], *([["", *below]] if any(below) else [])]
-        return lines
+    rule = "-" * (sum(panel.widths) + GAP * (len(panel.widths) - 1))
+    body = [lines(row) if len(row) > 1 else f"{rule}\n{lines(row)}" for row in panel.rows]
+    return "\n".join([lines(panel.header), rule, "\n".join(body).removeprefix(f"{rule}\n"), rule])
 
 
 def as_text(content: Content) -> str:
     """Align the table in columns."""
     content = content.map(str)
-    lines = content.lines()
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    header, *rows = ("   ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
-    rule = "-" * (sum(widths) + 3 * (len(widths) - 1))
+    table = "\n\n".join(map(_text_panel, content.panels))
+    methods = "\n\n".join(map(_wrap, content.methods))
+    references = "\n".join(_wrap(reference, "  ") for reference in content.references)
+    caption = f"{_wrap(content.caption)}\n\n" if content.caption else ""
+    note = _wrap(content.note)
+    return f"{caption}{table}\n{note}\n\nMethods\n{methods}\n\nReferences\n{references}\n"
 
-    def wrap(text: str, indent: str = "") -> str:
-        return textwrap.fill(
-            text, _WIDTH, subsequent_indent=indent, break_long_words=False, break_on_hyphens=False
-        )
 
-    return "\n".join([
-        header, rule, *rows, rule, wrap(content.note), "", "Methods", wrap(content.methods), "",
-        "References", *(wrap(reference, "  ") for reference in content.references), "",
-    ])  # fmt: skip
+def _html_panel(panel: Panel, caption: str) -> str:
+    head = "".join(f'<th scope="col" {_CELL_STYLE}>{title}</th>' for title in panel.header)
+    body = ""
+    for label, *cells in panel.rows:
+        scope = 'scope="row"' if cells else f'scope="rowgroup" colspan="{len(panel.header)}"'
+        text = label if cells else f"<em>{label}</em>"
+        data = "".join(f"<td {_CELL_STYLE}>{cell}</td>" for cell in cells)
+        body += f"<tr><th {scope} {_CELL_STYLE}>{text}</th>{data}</tr>\n"
+    caption = f"<caption>{caption}</caption>\n" if caption else ""
+    return f"<table>\n{caption}<thead><tr>{head}</tr></thead>\n<tbody>\n{body}</tbody>\n</table>\n"
 
 
 def as_html(content: Content) -> str:
@@ -75,61 +59,59 @@ def as_html(content: Content) -> str:
     content = content.map(
         lambda text: html.escape(text).encode("ascii", "xmlcharrefreplace").decode()
     )
-    header, *rows = content.grid
-    style = 'style="text-align:left;padding:0.2em 0.6em"'
-    head = "".join(f'<th scope="col" {style}>{title}</th>' for title in header)
-    body = "".join(
-        f'<tr><th scope="row" {style}>{label}</th>'
-        + "".join(f"<td {style}>{cell}</td>" for cell in cells)
-        + "</tr>\n"
-        for label, *cells in rows
+    tables = "".join(
+        _html_panel(panel, "" if j else content.caption) for j, panel in enumerate(content.panels)
     )
+    methods = "".join(f"<p>{paragraph}</p>\n" for paragraph in content.methods)
     references = "".join(f"<li>{reference}</li>\n" for reference in content.references)
     # The classes stop a notebook from typesetting a name such as $a_b$.
     return (
-        '<div class="skmrt tex2jax_ignore mathjax_ignore">\n'
-        f"<table>\n<thead><tr>{head}</tr></thead>\n<tbody>\n{body}</tbody>\n</table>\n"
-        f"<p><small>{content.note}</small></p>\n<h3>Methods</h3>\n<p>{content.methods}</p>\n"
+        f'<div class="skmrt tex2jax_ignore mathjax_ignore">\n{tables}'
+        f"<p><small>{content.note}</small></p>\n<h3>Methods</h3>\n{methods}"
         f"<h3>References</h3>\n<ul>\n{references}</ul>\n</div>\n"
     )
 
 
+def _markdown_panel(panel: Panel) -> str:
+    blank = [""] * (len(panel.header) - 1)
+    rows = [row if len(row) > 1 else [f"**{row[0].strip()}**", *blank] for row in panel.rows]
+    header, *body = (f"| {' | '.join(row)} |" for row in [panel.header, *rows])
+    return "\n".join([header, "|" + "---|" * len(panel.header), *body])
+
+
 def as_markdown(content: Content) -> str:
-    """Write a pipe table, as GitHub and Pandoc read it."""
+    """Write pipe tables, as GitHub and Pandoc read them."""
     content = content.map(lambda text: re.sub(r"[][\\`*_>|#~&$^@]|<(?! )", r"\\\g<0>", text))
-    header, *rows = (f"| {' | '.join(row)} |" for row in content.grid)
-    return "\n".join([
-        header, "|" + "---|" * len(content.grid[0]), *rows, "", content.note, "", "## Methods", "",
-        content.methods, "", "## References", "", *(f"- {r}" for r in content.references), "",
-    ])  # fmt: skip
+    caption = [f"Table: {content.caption}"] if content.caption else []
+    references = "\n".join(f"- {reference}" for reference in content.references)
+    table = [*caption, *map(_markdown_panel, content.panels), content.note]
+    return "\n\n".join([*table, "## Methods", *content.methods, "## References", references]) + "\n"
 
 
-def _latex_character(character: str) -> str:
-    if character in _LATEX:
-        return _LATEX[character]
-    if character in _GREEK_CAPITALS or ("α" <= character <= "ω" and character not in "ος"):
-        name = unicodedata.name(character).split()[-1].replace("LAMDA", "LAMBDA")
-        return f"$\\{name.title() if character.isupper() else name.lower()}$"
-    return character
-
-
-def _latex(text: str) -> str:
-    escaped = "".join(map(_latex_character, text)).replace("$$", "${}$")
-    return re.sub(r"(?<![\w-])-(?=\d)", "$-$", re.sub("-(?=-)", "-{}", escaped))
-
-
-def as_latex(content: Content) -> str:
-    """Write a fragment that needs no package."""
-    content = content.map(_latex)
-    header, *rows = (" & ".join(line) + r" \\" for line in content.lines())
-    return "\n".join([
-        r"\begin{table}[htbp]", r"\centering\small",
-        rf"\begin{{tabular}}{{{'l' * len(content.grid[0])}}}", r"\hline", header, r"\hline", *rows,
-        r"\hline", r"\end{tabular}", "",
-        rf"\smallskip\parbox{{0.9\linewidth}}{{\footnotesize {content.note}}}",
-        r"\end{table}", "", r"\subsection*{Methods}", content.methods, "",
-        r"\subsection*{References}", *(f"\\noindent {r}\n" for r in content.references),
-    ])  # fmt: skip
+def _add_word_panel(docx: Any, document: Any, panel: Panel) -> None:
+    section = document.sections[0]
+    character = (section.page_width - section.left_margin - section.right_margin) // (WIDTH + GAP)
+    table = document.add_table(len(panel.rows) + 1, len(panel.header), "Light Shading")
+    table.autofit = False
+    widths = [character * (width + GAP) for width in panel.widths]
+    for column, width in zip(table.columns, widths, strict=True):
+        column.width = width
+    for row, (label, *texts) in zip(table.rows, [panel.header, *panel.rows], strict=True):
+        is_header, cells = texts == list(panel.header[1:]), row.cells
+        # The header is repeated on each page, and no row is split between two.
+        for flag in ("w:cantSplit", "w:tblHeader") if is_header else ("w:cantSplit",):
+            row._tr.get_or_add_trPr().append(docx.oxml.OxmlElement(flag))
+        for cell, width in zip(cells, widths, strict=True):
+            cell.width = width
+        if not texts:
+            cells[0].merge(cells[-1])
+        elif not is_header:
+            # Word may end a line on a hyphen, and so part a number from its sign.
+            texts = [text.replace("-", "−").replace(BEFORE_PVALUE, "\n") for text in texts]
+        for cell, text in zip(cells, [label, *texts], strict=False):
+            run = cell.paragraphs[0].add_run(text)
+            run.font.size, run.bold = docx.shared.Pt(8), is_header or not texts
+            cell.paragraphs[0].paragraph_format.keep_with_next = is_header or not texts
 
 
 def as_word(content: Content) -> bytes:
@@ -142,18 +124,14 @@ def as_word(content: Content) -> bytes:
         ) from error
     content, document = content.map(str), docx.Document()
     document.core_properties.author = document.core_properties.comments = ""
-    header, *rows = content.grid
-    # Word may end a line on a hyphen, and so part a number from its sign.
-    rows = [
-        [label, *(cell.replace("-", "−").replace(BEFORE_PVALUE, "\n") for cell in cells)]
-        for label, *cells in rows
-    ]
-    table = document.add_table(len(content.grid), len(header), "Light Shading")
-    for row, texts in zip(table.rows, [header, *rows], strict=True):
-        for cell, text in zip(row.cells, texts, strict=True):
-            cell.paragraphs[0].add_run(text).font.size = docx.shared.Pt(9)
-    document.add_paragraph().add_run(content.note).font.size = docx.shared.Pt(9)
-    for heading, paragraphs in (("Methods", [content.methods]), ("References", content.references)):
+    if content.caption:
+        document.add_paragraph(content.caption, "Caption").paragraph_format.keep_with_next = True
+    for j, panel in enumerate(content.panels):
+        if j:  # or Word would join the tables
+            document.add_paragraph()
+        _add_word_panel(docx, document, panel)
+    document.add_paragraph().add_run(content.note).font.size = docx.shared.Pt(8)
+    for heading, paragraphs in (("Methods", content.methods), ("References", content.references)):
         document.add_heading(heading, 2)
         for paragraph in paragraphs:
             document.add_paragraph(paragraph)

@@ -1,209 +1,318 @@
-"""A methods paragraph, from what the fits themselves recorded."""
+"""The methods of a paper, from the facts that the fits recorded."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
-from sklearn.frozen import FrozenEstimator
-from sklearn.pipeline import Pipeline
-
 from skmrt._messages import counted
-from skmrt._storage import VERSION
-from skmrt.reports.labels import Labels, in_a_list
+from skmrt.reports import wrappers
+from skmrt.reports.labels import Labels
+from skmrt.reports.paragraphs import Paragraphs, Statement, Varying
+from skmrt.results import wording
+from skmrt.results.facts import Facts, Known, Model, Role, Source
 from skmrt.results.references import REFERENCES, cite
 from skmrt.results.reporting import final_estimator
 from skmrt.results.result import Result
+from skmrt.results.wording import in_a_list
 
-# By the start of a summary's title.
-_SOURCES = {
-    "WCLS": ["boruvka2018"], "EMEE": ["qian2021"], "P-EMEE": ["qian2021", "huch2025"],
-    "DCEE": ["qian2025"], "MCEE": ["qian2025b"],
-}  # fmt: skip
-_SENTENCES = {
-    "Exposure": "Counts were taken relative to the exposure {}.",
-    "Sample weights": "Rows carried sample weights ({}).",
-    "Missing outcomes": "Missing outcomes were allowed for: the observed ones were {}.",
-    "Density ratio": "The other studies were weighted to resemble this one by {}.",
-    "Variance model": "Rows were weighted by their precision, from {}.",
-    "Outcome model": "The outcome model was {}.",
-    "Treatment given the mediator": "The treatment given the mediator was modelled by {}.",
-    "Weights": "The component estimates were combined with {} weights.",
-    "Zeros of Γ": "These means of shared moderators were taken not to vary: {}.",
-    "Links": "The shared moderators' means had the links {}.",
+_ESTIMANDS = {
+    "proximal": "causal excursion effect",
+    "distal": "distal causal excursion effect",
+    "mediated": "direct and indirect causal excursion effects",
+}
+_MODELS: dict[Role, str] = {
+    "propensity": "The probability of treatment was estimated by",
+    "outcome": "The outcome was modelled by",
+    "mediator": "The treatment given the mediator was modelled by",
+    "missingness": "Observed outcomes were weighted by the inverse of their probability, from",
+    "density ratio": "The other studies were weighted to resemble the trial by",
+    "variance": "Rows were weighted by their precision, from",
 }
 
 
-def _estimand(result: Result, labels: Labels) -> Iterator[str]:
-    target, facts = result.target, result.description.facts
-    treatment = labels(target.treatment) if target.treatment else "the treatment"
-    outcome = labels(target.outcome) if target.outcome else "the outcome"
-    reference, *arms = map(labels, target.arms)
-    kind = {
-        "proximal": "causal excursion effect",
-        "distal": "distal causal excursion effect",
-        "mediated": "direct and indirect causal excursion effects",
-    }[target.estimand]
-    scale = f"a {target.scale.back_name or 'difference in means'}"
-    notes = " ".join(result.description.notes)
-    among = ", at available decision points" * ("conditional on being available" in notes)
-    among += ", counting unavailable decision points with no effect" * (
-        "Unavailable rows count" in notes
+def _points(n: int) -> str:
+    return counted(n, "decision point")
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    """One method: a whole fit, or a member of the meta-estimator whose `result` it is."""
+
+    given: Any  # with any pipeline or search around it
+    result: Result
+    facts: Facts
+    labels: Labels
+    is_one_of_a_series: bool  # of fits with different moderators
+
+    def units(self, n: int) -> str:
+        return f"{n:,} {self.labels.unit if n == 1 else self.labels.units}"
+
+    def size(self, source: Source) -> str:
+        rows = _points(source.rows)
+        is_grouped = self.facts.grouped_by != "row" or source.role == "summary"
+        return f"{self.units(source.participants)} and {rows}" if is_grouped else rows
+
+    def study(self, source: Source) -> str:
+        is_unnamed = source.role == "internal" and self.result.target.internal is None
+        return "the trial" if is_unnamed else f"the study {self.labels.study(source.study)}"
+
+
+def _estimand(fit: _Fit) -> Iterator[Statement]:
+    target, facts, labels = fit.result.target, fit.result.facts, fit.labels
+    treatment = labels.column(target.treatment) if target.treatment else "the treatment"
+    outcome = labels.column(target.outcome) if target.outcome else "the outcome"
+    reference, *arms = map(labels.arm, target.arms)
+    among = ", at available decision points" if facts.has_availability else ""
+    if facts.has_availability and target.is_distal:
+        among = ", counting unavailable decision points with no effect"
+    yield Varying(
+        f"We estimated the {_ESTIMANDS[target.estimand]} of {treatment} ({in_a_list(arms)} against "
+        f"{reference}) on",
+        f"{outcome}, as a {wording.quantity_words(target.scale, facts)}{among}",
     )
-    yield (
-        f"We estimated the {kind} of {treatment} ({in_a_list(arms)} against {reference}) on "
-        f"{outcome}, as {scale}{among}."
-    )
-    if "Mediator" in facts:
-        yield f"The mediator was {labels.formula(facts['Mediator'].removeprefix('0 + '))}."
-    if facts["Moderators"] == "1":
-        yield "The effect was averaged over decision points, with no moderator."
-    else:
-        yield f"The effect was moderated by {labels.formula(facts['Moderators'])}."
-
-
-def _method(result: Result, labels: Labels) -> Iterator[str]:
-    facts = result.description.facts
-    short, _, name = result.description.title.partition(": ")
-    members = {
-        key.removeprefix("Member "): v for key, v in facts.items() if key.startswith("Member ")
-    }
-    if members:
-        parts = " ".join(f"“{key}” was {text.rstrip('.')}." for key, text in members.items())
-        cited = [key for text in members.values() for key in _SOURCES.get(text.split(":")[0], ())]
-        yield f"We combined {len(members)} estimators ({cite(*cited, 'huch2025')}). {parts}"
-        return
-    article = "the estimator of the " if result.target.is_distal else "the " * ("estimator" in name)
-    yield f"We used {article}{name} ({short}; {cite(*_SOURCES.get(short, ['huch2025']))})."
-    controls, by_study, _ = facts["Controls"].partition(", by study")
-    within = ", with coefficients for each study" * bool(by_study)
-    yield "There was no control variable." if controls == "1" else (
-        f"We controlled for {labels.formula(controls)}{within}."
-    )  # fmt: skip
-    known = facts["p_h"].removeprefix("known").removeprefix(", ")
-    if known == facts["p_h"]:
-        yield f"The probability of treatment was {known}."
-    else:
-        yield f"The probability of treatment was taken as known{f' ({known})' * bool(known)}."
-    if "p_r" in facts:
-        shared = f", and for the shared effect {facts['p_s']}" if "p_s" in facts else ""
-        centring = facts["p_r"].replace("estimated constant", "an estimated constant")
-        yield f"The probability that centres the treatment was {centring}{shared}."
-
-
-def _size(row: Mapping[str, Any]) -> str:
-    people = counted(row["participants"], "participant")
-    return f"{people} and {counted(row['rows'], 'decision point')}"
-
-
-def _source(row: Mapping[str, Any], labels: Labels) -> str:
-    form = "a summary of the study" if row["role"] == "summary" else "the study"
-    weight = f"; weight {row['weight']:.2g}" if "weight" in row else ""
-    return f"{form} “{labels(row['study'])}” ({_size(row)}{weight})"
-
-
-def _studies(result: Result, labels: Labels) -> Iterator[str]:
-    facts, (own, *others) = result.description.facts, result.description.counts
-    name = "" if result.target.internal is None else f" in the study “{labels(own['study'])}”"
-    yield f"The analysis had {_size(own)}{name}."
-    if others:
-        sources = [_source(row, labels) for row in others]
-        shared = facts.get("Shared moderators", "1")
-        given = "" if shared == "1" else f", with {labels.formula(shared)} as shared moderators"
-        yield f"We borrowed from {in_a_list(sources)}{given}."
-    if "Max discrepancy" in facts:
-        unit = result.target.scale.qualifier
-        yield (
-            "Given any shared moderators, each other study's effect was allowed to differ from "
-            f"ours by a root mean square of {facts['Max discrepancy']}{unit}. The weights were "
-            "chosen to shorten the intervals, and intervals and tests allow for the worst bias "
-            f"within that bound ({cite('armstrong2018')}), if the model of the effect is right."
+    if facts.window_length:
+        yield f"The effect is that of {wording.window_words(facts.window_length)}."
+    if facts.exposure is not None:
+        exposure = wording.exposure_words(facts.exposure, labels)
+        yield Varying("Rates were taken relative to the exposure", exposure)
+    if facts.mediator is not None:
+        yield Varying("The mediator was", labels.formula(facts.mediator))
+    if (moderators := target.moderators.terms).variables:
+        no_intercept = "" if moderators.has_intercept else ", with no intercept"
+        yield Varying(
+            "We allowed the effect to vary with", labels.formula(moderators) + no_intercept
         )
-    elif others:
-        yield "They were borrowed in full, with no allowance for a difference in their effects."
-    rows = result.description.counts
-    if dropped := sum(row.get("dropped", 0) for row in rows):
-        yield f"We left out {counted(dropped, 'decision point')} with missing values."
-    if hidden := sum(row.get("no outcome", 0) for row in rows):
-        yield f"The outcome was missing at {counted(hidden, 'decision point')}."
-    elif not dropped and result.inference.imputations is None:
-        yield "No value in use was missing."
+    else:
+        yield "The effect was averaged over decision points, with no moderator."
+    if steps := wrappers.rescaling_steps(fit.given):
+        yield f"The terms are in columns that {in_a_list(steps)} had transformed."
 
 
-def _nuisances(result: Result) -> Iterator[str]:
-    facts = result.description.facts
-    for key, sentence in _SENTENCES.items():
-        if key in facts:
-            yield sentence.format(facts[key])
-    if any("cross-fitted by" in text for text in facts.values()):
-        yield f"Cross-fitting followed {cite('chernozhukov2018', in_text=True)}."
+def _left_out(fit: _Fit) -> Iterator[Statement]:
+    facts = fit.facts
+    sources = [source for source in facts.sources if source.is_used]
+    reasons = {
+        "dropped": "We left out {} with missing values",
+        "no_outcome": "The outcome was missing at {}",
+    }
+    if not fit.result.target.is_distal:
+        reasons = {"unavailable": "We left out {} as unavailable", **reasons}
+    for reason, sentence in reasons.items():
+        counts = {s.study: n for s in sources if (n := getattr(s, reason))}
+        each = in_a_list(f"{n:,} in {fit.labels.study(study)}" for study, n in counts.items())
+        if counts:
+            by_study = f" ({each})" if len(sources) > 1 else ""
+            yield f"{sentence.format(_points(sum(counts.values())))}{by_study}."
+    if facts.n_dropped_participants and facts.grouped_by != "row":
+        yield f"Missing values left {fit.units(facts.n_dropped_participants)} with no data."
+    if facts.n_weightless:
+        why = ", as when a treatment followed within the window" if facts.window_length else ""
+        yield f"We left out {_points(facts.n_weightless)} with a weight of 0{why}."
 
 
-def _inference(result: Result, alpha: float) -> Iterator[str]:
-    if (imputations := result.inference.imputations) is not None:
+def _data(fit: _Fit) -> Iterator[Statement]:
+    facts, labels, own = fit.facts, fit.labels, fit.result.facts.sources[0]
+    name = "" if fit.result.target.internal is None else f" of {fit.study(own)}"
+    yield Varying(f"The analysis{name} had", fit.size(own))
+    if facts.groups_column:
+        column = labels.column(facts.groups_column)
+        yield Varying(f"We counted one {labels.unit} for each value of", f"“{column}”")
+    yield from _left_out(fit)
+    if facts.window_length:
+        yield "Decision points were weighted by the inverse probability of no further treatment."
+    elif facts.has_sample_weight:
+        column = f" ({labels.column(facts.weight_column)})" if facts.weight_column else ""
+        yield f"Decision points carried sample weights{column}, by which the effect is averaged."
+    if steps := wrappers.imputing_steps(fit.given):
+        yield (
+            f"Any missing covariates were filled in by {in_a_list(steps)}, for which the intervals "
+            "make no allowance."
+        )
+    elif (imputations := fit.result.inference.imputations) is not None:
         yield (
             f"Fits to {imputations.count} imputed data sets were pooled by Rubin's rules "
             f"({cite('rubin1987', 'barnard1999')})."
         )
-    df = result.inference.table(alpha)["df"].round(1)
-    degrees = f"{df.min():g}" + f" to {df.max():g}" * bool(df.max() > df.min())
-    variance = "the sandwich estimator"
+    elif not wrappers.rescaling_steps(fit.given):  # a step of any kind may have filled them in
+        parts = (part for _, part in fit.result.facts.parts())
+        if not any(
+            source.dropped or source.no_outcome for part in parts for source in part.sources
+        ):
+            yield "No value in use was missing."
+
+
+def _estimator(facts: Facts) -> str:
+    name, reference = wording.METHODS[facts.method]
+    if reference is None:
+        return (
+            f"the {name} ({facts.method}), a method of skmrt's own that builds on EMEE "
+            f"({cite('qian2021')}) and P-WCLS ({cite('huch2025')})"
+        )
+    article = {"EMEE": "the ", "DCEE": "the estimator of the ", "MCEE": "the estimator of "}
+    pooled = ", on the rows of all studies together" if facts.pooled else ""
+    return f"{article.get(facts.method, '')}{name} ({facts.method}; {cite(reference)}){pooled}"
+
+
+def _centring(p: Known | Model, fit: _Fit) -> str:
+    if isinstance(p, Known):
+        return wording.known_words(p, fit.labels) or "as given"
+    return f"estimated by {wording.model_words(p, None, fit.facts, fit.labels)}"
+
+
+def _method(fit: _Fit) -> Iterator[Statement]:
+    facts, whole, labels = fit.facts, fit.result.facts, fit.labels
+    if whole.members and whole.combined_by:
+        members = in_a_list(f"“{name}”" for name in whole.members)
+        yield (
+            f"We combined {len(whole.members)} estimators, the members {members}, with "
+            f"{whole.combined_by} weights ({cite('huch2025')})."
+        )
+    yield Varying("We used", _estimator(facts))
+    if facts.omits_internal_estimate:
+        yield "The estimate from the trial's own rows alone was not used."
+    if facts.combined_by:
+        yield Varying(
+            "The method's component estimates were combined with", f"{facts.combined_by} weights"
+        )
+    if facts.controls is None or not facts.controls.variables:
+        yield "There was no control variable."
+    elif fit.is_one_of_a_series:  # so that one sentence can serve them all
+        moderators = fit.result.target.moderators.terms.terms
+        rest = facts.controls.having(t for t in facts.controls.terms if t not in moderators)
+        yield Varying("We controlled for", in_a_list(["any moderators", *labels.terms(rest)]))
+    else:
+        yield Varying("We controlled for", labels.formula(facts.controls))
+    if facts.controls_by_study:
+        yield "Each study had its own intercept and coefficients for any controls."
+    if facts.collinear_controls:
+        yield "Further columns of the controls were collinear with the rest, and were left out."
+    if chosen := wrappers.searched_parameters(fit.given):
+        yield f"Cross-validation chose {in_a_list(chosen)}; the intervals take that as fixed."
+
+
+def _models(fit: _Fit) -> Iterator[Statement]:
+    facts, labels = fit.facts, fit.labels
+    if facts.p_h is not None:
+        known = wording.known_words(facts.p_h, labels)
+        ending = f"known ({known})" if known else "known"
+        if facts.p_h_estimated_in:
+            ending += f", except in {in_a_list(map(labels.study, facts.p_h_estimated_in))}"
+        yield Varying("The probability of treatment was taken as", ending)
+    for role, model in facts.models.items():
+        words = wording.model_words(model, role, facts, labels)
+        if role == "propensity" and facts.p_h_estimated_in:
+            yield Varying("Where it was not known, the probability of treatment came from", words)
+        else:
+            yield Varying(_MODELS[role], words)
+        if model.ignored_weights:
+            yield f"The {role} model takes no sample weights, so it was trained without them."
+    if any(model.fitting in ("cross-fitted", "unstackable") for model in facts.models.values()):
+        yield f"Cross-fitting followed {cite('chernozhukov2018', in_text=True)}."
+    if facts.p_r is not None:
+        yield Varying("The probability that centres the treatment was", _centring(facts.p_r, fit))
+    if facts.p_s is not None:
+        yield Varying(
+            "The centring probability of the shared effect was", _centring(facts.p_s, fit)
+        )
+    if facts.gamma_zeros:
+        yield f"Given the moderators, we took it that {wording.zeros_words(facts, labels)}."
+    if facts.links:
+        yield f"The link of a shared moderator's mean was {wording.links_words(facts, labels)}."
+
+
+def _borrowing(fit: _Fit) -> Iterator[Statement]:
+    whole, scale = fit.result.facts, fit.result.target.scale
+    used = [source for source in whole.sources[1:] if source.is_used]
+    if used:
+        forms = {"summary": "a summary of ", "external": ""}
+        sized = (f"{forms[s.role]}{fit.study(s)} ({fit.size(s)})" for s in used)
+        yield f"We borrowed from {in_a_list(sized)}."
+    if (shared := fit.facts.shared) is not None and shared.variables:
+        yield Varying("The shared moderators were", fit.labels.formula(shared))
+    elif used and len(fit.facts.sources) > 1 and not fit.facts.pooled:
+        yield "No shared moderator was added."
+    if used and not whole.is_bounded:
+        names = in_a_list(fit.labels.study(source.study) for source in used)
+        yield (
+            f"The data of {names} were borrowed in full, with no allowance for a difference in the "
+            "effect."
+        )
+    elif used:
+        bounds = [f"{s.bound:g}{scale.qualifier}" for s in used]
+        each = (f"{b} ({fit.labels.study(s.study)})" for b, s in zip(bounds, used, strict=True))
+        yield Varying(
+            "Given any shared moderators, each other study's effect was allowed to differ from the "
+            "trial's by",
+            f"a root mean square of {bounds[0] if len(set(bounds)) == 1 else in_a_list(each)}",
+        )
+        yield (
+            "The studies' weights were chosen to shorten the intervals, and intervals and tests "
+            f"allow for the worst bias within the bound ({cite('armstrong2018')})."
+        )
+        weights = [f"weight {s.weight:.2g} to {fit.study(s)}" for s in used if s.weight is not None]
+        averaged = "" if fit.result.inference.imputations is None else ", averaged over imputations"
+        if weights:
+            yield Varying("Against 1 for the trial, we gave", in_a_list(weights) + averaged)
+    for source in (source for source in whole.sources[1:] if not source.is_used):
+        why = "its bound was infinite"
+        if source.bound != float("inf"):
+            why = f"its bound of {source.bound:g}{scale.qualifier} gave it a weight of 0"
+        yield f"Nothing was borrowed from {fit.study(source)}, since {why}."
+
+
+def _inference(fit: _Fit) -> Iterator[Statement]:
+    result, variance = fit.result, "the sandwich estimator"
     if result.target.cov_type == "jackknife":
         variance = f"a one-step jackknife ({cite('mancl2001')})"
-    if result.description.facts.get("Participants", "").startswith("not given"):
-        yield f"Standard errors came from {variance}, with every row taken as independent."
+    clusters = f"clustered by {fit.labels.unit}"
+    if fit.facts.grouped_by == "row":
+        clusters = "with every row taken as independent"
+    yield Varying("Standard errors came from", f"{variance}, {clusters}")
+    df = result.inference.table(0.05)["df"].round(1)
+    degrees = f"{df.min():g} to {df.max():g}" if df.max() > df.min() else f"{df.min():g}"
+    yield Varying("Intervals and tests used the t distribution on", degrees, " degrees of freedom")
+    if version := fit.facts.version:
+        yield Varying("We used skmrt", version)
     else:
-        yield f"Standard errors came from {variance}, clustered by participant."
-    yield f"Intervals and tests used the t distribution on {degrees} degrees of freedom."
+        yield "We used skmrt, in a version that the stored fit does not record."
 
 
-def _caveats(result: Result, warnings: list[str]) -> Iterator[str]:
-    for note in result.description.notes:
-        # The bound has its own sentence, and the summary's adds advice that is no fact.
-        if note.startswith("Assumes") and "root mean square" not in note:
-            yield f"The analysis a{note[1:]}"
-        elif note.startswith("Dropped for"):
-            yield note
-    for warning in warnings:
+def _assumptions(fit: _Fit) -> Iterator[Statement]:
+    yield from wording.assumed(fit.facts, fit.labels)
+    if fit.result.facts.members:
+        yield from wording.assumed(fit.result.facts, fit.labels)
+
+
+def _caveats(fit: _Fit) -> Iterator[Statement]:
+    if "unconfounded mediator" in fit.facts.assumptions:
+        yield wording.UNTESTABLE
+    yield from (f"The fit noted: “{note}”" for note in (*fit.facts.notes, *fit.result.facts.notes))
+    for warning in final_estimator(fit.given).warnings_:
         yield f"The fit raised this warning: “{warning}”"
 
 
-def _wrappers(fit: Any) -> Iterator[str]:
-    if isinstance(fit, FrozenEstimator):
-        yield from _wrappers(fit.estimator)
-    elif isinstance(fit, Pipeline):
-        if steps := [type(s).__name__ for _, s in fit.steps[:-1] if s not in (None, "passthrough")]:
-            yield f"The terms are in columns that {in_a_list(steps)} had transformed."
-        yield from _wrappers(fit[-1])
-    elif hasattr(fit, "best_estimator_"):
-        yield f"Cross-validation chose {in_a_list(list(fit.best_params_))}."
-        yield from _wrappers(fit.best_estimator_)
+_TOPICS: list[Callable[[_Fit], Iterator[Statement]]]
+_TOPICS = [_estimand, _data, _method, _models, _borrowing, _assumptions, _inference, _caveats]
 
 
-def _led_by(lead: str, sentences: list[str]) -> list[str]:
-    return [f"{lead}, {s[0].lower()}{s[1:]}" for s in sentences[:1]] + sentences[1:]
-
-
-def write_methods(fits: Mapping[str, Any], alpha: float, labels: Labels) -> tuple[str, list[str]]:
-    """Return the paragraph, which says once what all fits have in common, and what it cites."""
-    by_fit = {}
-    for title, fit in fits.items():
-        model = final_estimator(fit)
-        result = model._fitted()
-        by_fit[title] = [
-            *_estimand(result, labels), *_method(result, labels), *_studies(result, labels),
-            *_nuisances(result), *_wrappers(fit), *_inference(result, alpha),
-            *_caveats(result, model.warnings_),
-        ]  # fmt: skip
-    first = next(iter(by_fit.values()))
-    common = [s for s in first if all(s in sentences for sentences in by_fit.values())]
-    apart = []
-    for title, sentences in by_fit.items():
-        if own := [sentence for sentence in sentences if sentence not in common]:
-            apart += _led_by(f"For “{title}”", own)
-    # The estimand comes first, whether or not the fits share it.
-    parts = [*common, *apart] if first[0] in common else [*apart, *_led_by("In every fit", common)]
-    paragraph = " ".join([*parts, f"We used skmrt {VERSION}."])
-    without_brackets = re.sub(r"[()]", "", paragraph)
-    return paragraph, sorted(
-        text for key, text in REFERENCES.items() if cite(key) in without_brackets
-    )
+def write_methods(fits: Mapping[str, Any], labels: Labels) -> tuple[str, list[str]]:
+    """Return the paragraphs, with a blank line between them, and the works that they cite."""
+    results, parts = {title: final_estimator(fit)._fitted() for title, fit in fits.items()}, {}
+    is_series = len({str(result.target.moderators.terms) for result in results.values()}) > 1
+    for title, result in results.items():
+        for path, facts in result.facts.parts():
+            parts[title, *path] = _Fit(fits[title], result, facts, labels.of(result), is_series)
+    writer, paragraphs = Paragraphs(parts), []
+    for topic in _TOPICS:
+        grouped = writer.by_scope({part: topic(fit) for part, fit in parts.items()})
+        if topic is _assumptions:  # its statements are clauses
+            grouped = {
+                scope: [f"The analysis assumes {in_a_list((f'that {c}' for c in clauses), '; ')}."]
+                for scope, clauses in grouped.items()
+            }
+        # A line break in a user's name must not pass for the end of a paragraph.
+        paragraphs += [paragraph.replace("\n", " ") for paragraph in writer.write(grouped)]
+    text = "\n\n".join(paragraphs)
+    without_brackets = re.sub(r"[()]", "", text)
+    return text, sorted(work for key, work in REFERENCES.items() if cite(key) in without_brackets)

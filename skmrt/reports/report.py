@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,17 +12,23 @@ from skmrt._files import write_atomically
 from skmrt._frames import HoldsFrames
 from skmrt._messages import listing
 from skmrt._storage import stored
-from skmrt.inputs.options import check_alpha, check_count
+from skmrt.inputs.options import check_alpha, check_choice, check_count, check_flag
 from skmrt.reports import formats
+from skmrt.reports.estimates import make_caption, make_note, make_table
 from skmrt.reports.labels import Labels
+from skmrt.reports.latex import as_latex
 from skmrt.reports.methods import write_methods
-from skmrt.reports.table import make_note, make_table
+from skmrt.reports.panels import Content, make_panels
+from skmrt.reports.rows import match_rows
 from skmrt.results.reporting import final_estimator
 
 _TEXT_FORMATS = {
-    ".txt": formats.as_text, ".html": formats.as_html, ".htm": formats.as_html,
-    ".md": formats.as_markdown, ".tex": formats.as_latex,
-}  # fmt: skip
+    ".txt": formats.as_text,
+    ".html": formats.as_html,
+    ".htm": formats.as_html,
+    ".md": formats.as_markdown,
+    ".tex": as_latex,
+}
 
 
 @stored("Report")
@@ -33,26 +39,30 @@ class Report(HoldsFrames):
     Attributes
     ----------
     table : pandas.DataFrame
-        The cells as text, by term and fit, and then the numbers of participants and decision
-        points. For unrounded numbers, use `compare`.
+        The cells as text: the terms, any means, and then the sizes. There is a column for each fit,
+        or with ``layout="rows"`` an outer level of the index. For unrounded numbers, use `compare`.
     note : str
         How to read the table.
     methods : str
-        A paragraph on what was fitted, with every warning that the fits raised.
+        Short paragraphs on what was fitted, with every warning that the fits raised.
     references : list of str
-        What the paragraph cites.
+        What the methods cite.
+    caption : str
+        The table's caption.
     """
 
     table: pd.DataFrame
     note: str
     methods: str
     references: list[str]
+    caption: str = field(default="", kw_only=True)
 
     @property
-    def _content(self) -> formats.Content:
-        rows = [["", *self.table.columns], *self.table.itertuples(name=None)]
-        grid = [list(map(str, row)) for row in rows]
-        return formats.Content(grid, self.note, self.methods, self.references)
+    def _content(self) -> Content:
+        paragraphs = self.methods.split("\n\n")
+        return Content(
+            self.caption, make_panels(self.table), self.note, paragraphs, self.references
+        )
 
     def as_text(self) -> str:
         """Return the report as plain text."""
@@ -68,7 +78,7 @@ class Report(HoldsFrames):
 
     def as_latex(self) -> str:
         """Return the report as a LaTeX fragment, which needs no package."""
-        return formats.as_latex(self._content)
+        return as_latex(self._content)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a file, replacing any that is there all at once.
@@ -102,9 +112,13 @@ def report(
     *,
     alpha: float = 0.05,
     digits: int | None = None,
-    labels: Mapping[str, str] | None = None,
+    labels: Mapping[Any, str] | None = None,
+    layout: str = "columns",
+    means: bool = False,
+    unit: str = "participant",
+    caption: str | None = None,
 ) -> Report:
-    """Make the table, the methods paragraph and the references of a paper.
+    """Make the table, the methods and the references of a paper.
 
     Parameters
     ----------
@@ -113,9 +127,19 @@ def report(
     alpha : float, default=0.05
         The intervals have level ``1 - alpha``.
     digits : int, optional
-        The decimals of every estimate. The default shows two digits of its standard error.
-    labels : mapping of str to str, optional
-        The words to print for terms, columns, levels, arms and studies.
+        The decimals of every estimate. The default shows two digits of its standard error. A limit
+        gets more where it would otherwise round to no effect.
+    labels : mapping, optional
+        The words to print for terms and columns, and for levels, arms and studies. The key of a
+        value is ``(column, value)``, or the value alone where nothing else has that name.
+    layout : {"columns", "rows"}, default="columns"
+        A column for each fit, or a block of rows, which suits one moderator at a time.
+    means : bool, default=False
+        Whether to add each arm's mean outcome, as a percentage for a yes/no outcome.
+    unit : str, default="participant"
+        What `groups` counts, in the singular, such as "site".
+    caption : str, optional
+        The table's caption. The default names the treatment and the outcome.
 
     Returns
     -------
@@ -138,9 +162,16 @@ def report(
     if len(titled) < len(given):
         raise ValueError("fits has two titles that print alike. Give each fit its own.")
     results = {title: final_estimator(fit)._fitted() for title, fit in titled.items()}
-    alpha, words = check_alpha(alpha), Labels(labels)
+    alpha, means = check_alpha(alpha), check_flag("means", means)
+    layout = check_choice("layout", layout, ("columns", "rows"))
     digits = None if digits is None else check_count("digits", digits, 0)
-    table = make_table(results, alpha, digits, words)
-    methods, references = write_methods(titled, alpha, words)
-    words.warn_of_unused()
-    return Report(table, make_note(results, alpha), methods, references)
+    if not isinstance(unit, str) or not unit.strip():
+        raise ValueError(f"unit={unit!r} is not a noun. Give one in the singular, such as 'site'.")
+    if not isinstance(caption, str | None):
+        raise TypeError(f"caption={caption!r:.80} is not text. Give a sentence, or leave it out.")
+    words = Labels(labels, results.values(), unit)
+    rows = match_rows(titled, words, spell_out=layout == "rows")
+    table = make_table(results, rows, words, alpha=alpha, digits=digits, layout=layout, means=means)
+    note = make_note(results, rows, alpha, layout, means)
+    caption = make_caption(results, words) if caption is None else caption
+    return Report(table, note, *write_methods(titled, words), caption=caption)

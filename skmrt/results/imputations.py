@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from skmrt._messages import logged_warnings, warn
+from skmrt._messages import listing, logged_warnings, warn
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.combine import covariance_root
 from skmrt.exceptions import MissingDataWarning
 from skmrt.inference.curve import LinearShape
 from skmrt.inference.intervals import Imputations, Inference
+from skmrt.results.estimands import difference_in_estimand
+from skmrt.results.facts import Facts
 from skmrt.results.information import Information
 from skmrt.results.reporting import Reporting, final_estimator
 from skmrt.results.result import Result
@@ -50,11 +52,53 @@ def _difference(first: Any, other: Any) -> str | None:
             return f"{role}: {names[0]!r} against {names[1]!r}"
     if set(ours.participants) != set(theirs.participants) or ours.summaries != theirs.summaries:
         return "participants"
-    for fact in ("Shared moderators", "Max discrepancy"):
-        texts = [model._fitted().description.facts.get(fact) for model in (first, other)]
-        if len({text and frozenset(text.split(" + ")) for text in texts}) > 1:
-            return f"{fact.lower()}: {texts[0]} against {texts[1]}"
+    difference = difference_in_estimand(first._fitted(), other._fitted(), is_imputed=True)
+    return difference or _difference_in_borrowing(first._fitted().facts, other._fitted().facts)
+
+
+def _difference_in_borrowing(ours: Facts, theirs: Facts) -> str | None:
+    methods = [[part.method for _, part in facts.parts()] for facts in (ours, theirs)]
+    if methods[0] != methods[1]:
+        return f"members: {listing(methods[0])} against {listing(methods[1])}"
+    for (_, one), (_, other) in zip(ours.parts(), theirs.parts(), strict=True):
+        shared = [{str(t) for t in f.shared.terms} if f.shared else None for f in (one, other)]
+        # A term that is collinear in one imputation need not be in another.
+        if shared[0] != shared[1] and one.collinear_shared == other.collinear_shared:
+            return f"shared moderators: {one.shared} against {other.shared}"
+        bounds = [[source.bound for source in facts.sources[1:]] for facts in (one, other)]
+        if bounds[0] != bounds[1]:
+            return f"max discrepancy: {listing(bounds[0])} against {listing(bounds[1])}"
     return None
+
+
+def _mean(values: Sequence[Any]) -> Any:
+    return None if any(value is None for value in values) else sum(values) / len(values)
+
+
+def _pool_facts(every: Sequence[Facts]) -> Facts:
+    """Average what each imputation's data decided, and keep the first one's models."""
+    first, sources = every[0], []
+    for own in zip(*(facts.sources for facts in every), strict=True):
+        effective = _mean([source.effective_rows for source in own])
+        weight = _mean([source.weight for source in own])
+        sources.append(
+            replace(own[0], weight=weight, effective_rows=effective and round(effective))
+        )
+    notes = [note for facts in every for note in facts.notes]
+    if any((str(f.controls), f.models) != (str(first.controls), first.models) for f in every):
+        notes.append("The fits differ in their controls or models. Those of the first are given.")
+    members = zip(*(facts.members.values() for facts in every), strict=True)
+    kinds = {facts.outcome_kind for facts in every}
+    return replace(
+        first,
+        version=first.version if all(f.version == first.version for f in every) else None,
+        sources=tuple(sources),
+        outcome_kind=first.outcome_kind if len(kinds) == 1 else "number",
+        notes=tuple(dict.fromkeys(notes)),
+        effective_rows=_mean([facts.effective_rows for facts in every]),
+        weighting_test=None,
+        members=dict(zip(first.members, map(_pool_facts, members), strict=True)),
+    )
 
 
 def _mean_information(results: Sequence[Result]) -> Information | None:
@@ -68,13 +112,15 @@ def _mean_information(results: Sequence[Result]) -> Information | None:
         matrices.append(own[:, order][:, :, order])
         supports.append(result.information.support)
     H, *M = np.mean(matrices, axis=0)
-    return Information(H, M, {name: min(s.get(name, 0) for s in supports) for name in supports[0]})
+    support = {name: min(s.get(name, 0) for s in supports) for name in supports[0]}
+    noise_factor = _mean([r.information.noise_factor for r in results if r.information])
+    return Information(H, M, support, noise_factor)
 
 
 def _warn_of_other_rows(results: Sequence[Result]) -> None:
     """Warn where a fit is to incomplete data, which is no imputation."""
     observed = [
-        tuple(row["rows"] - row.get("no outcome", 0) for row in result.description.counts)
+        tuple(source.rows - (source.no_outcome or 0) for source in result.facts.sources)
         for result in results
     ]
     rows = [
@@ -108,13 +154,10 @@ def _pool(results: Sequence[Result]) -> Result:
         pooled.controls = _rubin(controls)
     elif controls:
         pooled.controls = "the fits have different controls. Fit each imputation alike"
-    about = pooled.description
-    facts = {k: v for k, v in about.facts.items() if k not in ("Weighting test", "Effective rows")}
-    facts["Imputations"] = (
-        f"{len(results)}, by Rubin's rules with Barnard and Rubin's degrees of freedom"
-    )
-    notes = [*about.notes, "Assumes also that the imputations are draws from a right model."]
-    pooled.description = replace(about, facts=facts, notes=notes)
+    facts = _pool_facts([result.facts for result in results])
+    pooled.facts = replace(facts, assumptions=(*facts.assumptions, "imputations"))
+    pooled.description = None
+    pooled.outcome_means = _mean([result.outcome_means for result in results])
     return pooled
 
 

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from skmrt._storage import VERSION
 from skmrt._typing import Array
 from skmrt.equations.combine import Estimate, combine
 from skmrt.external.effect import read_effects
-from skmrt.inference.printout import WORDS
-from skmrt.results.result import Description, Result
+from skmrt.results.estimands import difference_in_estimand
+from skmrt.results.facts import Facts, Known, Model, Source
+from skmrt.results.result import Result
 from skmrt.results.target import Target, index_of
 
 BOUNDED = (
@@ -26,7 +28,12 @@ def combine_results(results: Mapping[str, Result], weights: str) -> Result:
         if result.inference.bias is not None:
             raise ValueError(BOUNDED.format(name))
     for (a, first), (b, second) in itertools.combinations(results.items(), 2):
-        if difference := first.target.difference(second.target):
+        difference = (
+            first.target.difference_in_kind(second.target)
+            or difference_in_estimand(first, second)
+            or first.target.difference(second.target)
+        )
+        if difference:
             raise ValueError(
                 f"The members {a!r} and {b!r} differ in {difference}. Only estimates of one "
                 "target can be combined: fit them alike, or leave one out."
@@ -42,10 +49,13 @@ def combine_results(results: Mapping[str, Result], weights: str) -> Result:
     )
     df = {name: result.inference.df for name, result in results.items()}
     joined = Result(
-        combination, target, _describe(results, weights),
+        combination, target, _describe(results, weights, target),
         df=None if combination.rank else next(iter(df.values())), component_df=df,
     )  # fmt: skip
     joined.controls = "each member has its own. Ask one of named_estimators_"
+    # The means go with the counts, which are those of the member that used most rows.
+    fullest = max(results.values(), key=lambda result: result.facts.sources[0].rows)
+    joined.outcome_means = fullest.outcome_means
     return joined
 
 
@@ -97,26 +107,44 @@ def _aligned(result: Result, joint: Target, places: Any) -> Estimate:
     return Estimate(estimate.coef, estimate.influence.map(widen))
 
 
-def _describe(results: Mapping[str, Result], weights: str) -> Description:
-    parts = {name: result.description for name, result in results.items()}
-    first = next(iter(parts.values()))
-    facts = {key: first.facts[key] for key in ("Outcome", "Treatment", "Moderators")}
-    common = set(facts)
-    for name, part in parts.items():
-        own = "; ".join(f"{WORDS.get(k, k)}: {v}" for k, v in part.facts.items() if k not in common)
-        facts[f"Member {name}"] = f"{part.title}. {own}"
+def _varies(p_r: Known | Model | None) -> bool:
+    """Whether a centring follows the moderators, and so weights the projection onto them."""
+    if isinstance(p_r, Model):
+        return p_r.terms is not None and bool(p_r.terms.variables)
+    return p_r is not None and any(isinstance(value, str) for value in p_r.by_arm.values())
+
+
+def _describe(results: Mapping[str, Result], weights: str, target: Target) -> Facts:
+    """Keep the members' facts, beside those of the estimand that they share."""
+    members = {name: result.facts for name, result in results.items()}
+    first = next(iter(members.values()))
     # Each study is counted as by the member that used most of its rows.
-    counts: dict[Any, Mapping[str, Any]] = {}
-    for row in sorted(
-        (row for part in parts.values() for row in part.counts), key=lambda r: -r["rows"]
-    ):
-        key = None if row["role"] == "internal" else row["study"]
-        counts.setdefault(
-            key, {k: v for k, v in row.items() if k not in ("effective rows", "weight")}
-        )
-    return Description(
-        "Meta-estimator",
-        {**facts, "Weights": weights},
-        sorted(counts.values(), key=lambda row: row["role"] != "internal"),
-        [f"{name}: {text}" for name, part in parts.items() for text in part.notes],
+    sources: dict[Any, Source] = {}
+    every = (source for member in members.values() for source in member.sources)
+    for source in sorted(every, key=lambda source: -source.rows):
+        key = None if source.role == "internal" else source.study
+        sources.setdefault(key, replace(source, effective_rows=None, lacks_correlation=False))
+    own = sources.pop(None)
+    if target.internal is not None:  # a member that was given no `study` has no name for it
+        own = replace(own, study=target.internal)
+    centrings = [part.p_r for member in members.values() for _, part in member.parts()]
+    projects_apart = any(map(_varies, centrings)) and any(p != centrings[0] for p in centrings)
+    return Facts(
+        method="Meta-estimator",
+        version=VERSION,
+        sources=(own, *sources.values()),
+        outcome_kind=first.outcome_kind,
+        assumptions=("one projection",) if projects_apart else (),
+        grouped_by=first.grouped_by,
+        groups_column=first.groups_column,
+        study_column=next(filter(None, (m.study_column for m in members.values())), None),
+        has_availability=any(member.has_availability for member in members.values()),
+        has_sample_weight=first.has_sample_weight,
+        weight_column=first.weight_column,
+        window_length=first.window_length,
+        n_weightless=first.n_weightless,
+        exposure=first.exposure,
+        mediator=first.mediator,
+        combined_by=weights if len(members) > 1 else None,
+        members=members,
     )

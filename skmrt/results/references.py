@@ -16,6 +16,11 @@ REFERENCES = {
         "time-varying causal effect moderation in mobile health. Journal of the American "
         "Statistical Association 113(523), 1112-1121."
     ),
+    "carter2017": (
+        "Carter, A. V., Schnepel, K. T. and Steigerwald, D. G. (2017). Asymptotic behavior of a "
+        "t-test robust to cluster heterogeneity. Review of Economics and Statistics 99(4), "
+        "doi 10.1162/REST_a_00639."
+    ),
     "chernozhukov2018": (
         "Chernozhukov, V., Chetverikov, D., Demirer, M., Duflo, E., Hansen, C., Newey, W. and "
         "Robins, J. (2018). Double/debiased machine learning for treatment and structural "

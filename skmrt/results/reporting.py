@@ -184,7 +184,7 @@ class Reporting(HoldsFrames):
         controls = self._fitted().controls
         if isinstance(controls, str):
             raise ValueError(f"This {type(self).__name__} has no table of controls: {controls}.")
-        return controls.table(alpha)
+        return WideFrame(controls.table(alpha))
 
     def summary(self, alpha: float = 0.05, *, alternative: str = "two-sided") -> Printout:
         """Report the estimates, the data behind them and what the method assumes.

@@ -1,7 +1,6 @@
 """The per-participant record that a fitted estimator keeps."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skmrt._frames import readable_in_r
+from skmrt._lazy import lazy
 from skmrt._storage import stored
 from skmrt.equations.combine import Combination, Estimate, covariance_root
 from skmrt.inference.bias import Bias, worst_bias
@@ -17,8 +17,12 @@ from skmrt.inference.degrees import cautious_df, satterthwaite_df
 from skmrt.inference.intervals import Inference
 from skmrt.inference.printout import Printout
 from skmrt.inference.testing import chi_square_test
+from skmrt.results.facts import Facts
 from skmrt.results.information import Information
+from skmrt.results.migration import recover_facts
+from skmrt.results.summary import Description, describe_facts, plain_names
 from skmrt.results.target import Target
+from skmrt.results.wording import quantity_words, scale_words
 
 
 def infer(
@@ -61,17 +65,6 @@ class Component:
         return f"Component(coef_={self.coef_!r}, stderr_={self.stderr_!r})"
 
 
-@stored("Description")
-@dataclass(frozen=True, eq=False)
-class Description:
-    """The words and counts of a summary."""
-
-    title: str
-    facts: Mapping[str, str]
-    counts: Sequence[Mapping[str, Any]]
-    notes: Sequence[str]
-
-
 def _data_table(counts: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
     """Tabulate the studies, keeping counts whole in a column that some of them lack."""
     table = pd.DataFrame(counts, dtype=object).set_index("study")
@@ -86,19 +79,21 @@ class Result:
 
     controls: Inference | str = "it was pickled before fits kept them. Refit it"  # or why not
     information: Information | None = None
+    outcome_means: pd.Series | None = None  # by arm
+    description: Description | None = None  # the summary that an earlier release stored
     studies: Mapping[Any, Inference] = MappingProxyType({})  # each source alone, beside summaries
 
     def __init__(
         self,
         estimate: Estimate | Combination,
         target: Target,
-        description: Description,
+        facts: Facts,
         df: float | None = None,
         curve: tuple[Shape, Estimate] | None = None,
         component_df: Mapping[str, float] | None = None,
         bias: Bias | None = None,
     ) -> None:
-        self.target, self.description = target, description
+        self.target, self.facts = target, facts
         self.components: dict[str, Inference] = {}
         if isinstance(estimate, Combination):
             self.weights = dict(estimate.weights)
@@ -124,6 +119,13 @@ class Result:
             index_name="effect" if target.parts else "arm",
         )
 
+    @lazy
+    def facts(self) -> Facts:
+        """How the effect was estimated. Only a fit of an earlier release has to work that out."""
+        assert self.description is not None
+        is_pooled = self.inference.imputations is not None
+        return recover_facts(self.description, self.target, len(self.components) > 1, is_pooled)
+
     def attributes(self) -> dict[str, Any]:
         """Return the estimator's public attributes, as copies that users are free to change."""
         own = {n: value for n, value in vars(Component(self.inference)).items() if n.endswith("_")}
@@ -144,20 +146,21 @@ class Result:
         self, alpha: float, warnings: Sequence[str], alternative: str = "two-sided"
     ) -> Printout:
         """Lay out the report."""
-        about, table = self.description, self.inference.table(alpha, alternative)
+        about = self.description or describe_facts(self.facts, self.target)
+        table = self.inference.table(alpha, alternative)
         level = f"{100 * (1 - alpha):g}% intervals"
         if alternative != "two-sided":
             level = f"one-sided {level} and tests ({alternative} than 0)"
         if "max_bias" in table:
             level += " that allow for the worst bias"
-        low, high = table["df"].min().round(1), table["df"].max().round(1)
-        facts = {
-            **about.facts,
-            "Standard errors": f"{self.target.cov_type}, clustered by participant; "
-            f"t with {low:g}{f' to {high:g}' if high > low else ''} degrees of freedom",
-        }
+        facts = dict(about.facts)
+        if (imputations := self.inference.imputations) is not None:
+            rules = "by Rubin's rules with Barnard and Rubin's degrees of freedom"
+            facts["Imputations"] = f"{imputations.count}, {rules}"
+        facts["Standard errors"] = self._standard_errors(table["df"])
         shown = ["estimate", "stderr", "lower", "upper", "statistic", "pvalue"]
-        shown += ["max_bias"] * ("max_bias" in table)
+        if "max_bias" in table:
+            shown.append("max_bias")
         if "missing_information" in table:
             fractions = table["missing_information"].items()
             facts["Fraction of missing information"] = ", ".join(
@@ -180,4 +183,22 @@ class Result:
             tables["Components"] = pd.concat(parts, names=["component"])
             facts["Agreement test"] = str(self.agreement)
         notes = [*about.notes, *(f"Warning: {warning}" for warning in warnings)]
-        return Printout(about.title, table, facts, tables, notes)
+        return Printout(about.title, table, facts, tables, notes, _rewording=self._own_words(level))
+
+    def _standard_errors(self, df: pd.Series) -> str:
+        low, high = df.min().round(1), df.max().round(1)
+        degrees = f"{low:g} to {high:g}" if high > low else f"{low:g}"
+        clusters = f"clustered by {self.facts.groups_column or 'group'}"
+        if self.facts.grouped_by == "row":
+            clusters = "with every row taken as independent"
+        return f"{self.target.cov_type}, {clusters}; t with {degrees} degrees of freedom"
+
+    def _own_words(self, level: str) -> dict[str, str]:
+        """Reword the keys that programs rely on, where they would be false of this fit."""
+        scale, unit = self.target.scale, plain_names(self.facts).unit
+        quantity, printed = quantity_words(scale, self.facts), scale.back_name or ""
+        words = {"participants": f"{unit}s", "Participants": f"{unit.capitalize()}s"}
+        words[printed] = quantity
+        words[f"{printed.capitalize()}, with {level}"] = f"{quantity.capitalize()}, with {level}"
+        effect = f"Causal effect ({scale_words(scale, self.facts)}), with {level}"
+        return {**words, f"Causal effect ({scale}), with {level}": effect}

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -49,9 +49,10 @@ class Target(HoldsFrames):
     is_distal: bool = False
     studies_in_data: tuple[Any, ...] = ()  # in use or not, for the colours of plots
     parts: tuple[str, ...] = ()  # direct and indirect, where the effect is split
+    checksums: Mapping[str, Array] = field(default_factory=dict)  # see `results/estimands.py`
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({**state, "scale": scale_named(state["scale"])})
+        super().__setstate__({"checksums": {}, **state, "scale": scale_named(state["scale"])})
 
     @property
     def effects(self) -> tuple[Any, ...]:
