@@ -67,10 +67,15 @@ class Breakdown(Printable):
         )
 
 
+def _at_a_vast_bound(refit: Refit) -> pd.DataFrame:
+    """Return what growing bounds tend to. At inf itself, the default centring changes too."""
+    return refit(refit(0.0)["stderr"].max() * 2.0**_MOST_DOUBLINGS)
+
+
 def _default_bounds(refit: Refit, start: float) -> Array:
     """Reach a bound at which borrowing has little left to give."""
     limits = ["lower", "upper"]
-    alone, reach = refit(np.inf), start
+    alone, reach = _at_a_vast_bound(refit), start
     for _ in range(_MOST_DOUBLINGS):
         gaps = (refit(reach)[limits] - alone[limits]).abs().max(axis=1)
         if (gaps <= 0.05 * (alone["upper"] - alone["lower"])).all():
@@ -97,14 +102,15 @@ def _value(refit: Refit, own: pd.DataFrame, term: str, grid: Array) -> float:
         return np.nan
     # With nothing borrowed, P-WCLS has a few more degrees of freedom than WCLS. Where that alone
     # decides, the limit is moved by the gap between the two, so that it ends at WCLS's.
-    gap = limit(refit(np.inf)) - limit(own) if limit(own) <= 0 < limit(refit(np.inf)) else 0
+    last = limit(_at_a_vast_bound(refit))
+    gap = last - limit(own) if limit(own) <= 0 < last else 0
 
     def clearance(bound: float) -> float:
         return limit(refit(bound)) - gap
 
     if clearance(0.0) <= 0:
         return 0.0
-    beyond = grid[-1] * 2.0 ** np.arange(1, 4 if clearance(np.inf) > 0 else _MOST_DOUBLINGS)
+    beyond = grid[-1] * 2.0 ** np.arange(1, 4 if last > gap else _MOST_DOUBLINGS)
     for near, far in pairwise([*grid, *beyond]):
         if clearance(far) <= 0:
             return optimize.brentq(clearance, near, far, xtol=1e-6 * far)
