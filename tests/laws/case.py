@@ -25,6 +25,7 @@ def trials(seed):
         id=[f"p{number}" for number in X["id"]],
         half=X["id"] % 2,
         site=np.where(X["home"], "in", "out"),
+        place=X["place"].mask((X["place"] == "gym") & (X["free"] == 0), "out"),  # for MCEE's arms
         two_arms=np.where(is_treated, "prompt", "none"),
         three_arms=np.where(is_treated, rng.choice(["stand", "walk"], n, p=[0.4, 0.6]), "none"),
         p_none=1 - X["p"],

@@ -24,13 +24,22 @@ PROGRAMS = [program, second_program, third_program]
 RELEASES = {"4dd9e3d": PROGRAMS[:1], "36e69f1": PROGRAMS[:2], "e243009": PROGRAMS}
 DISPERSION = "λ took every study to be as noisy as the internal one"
 CENTRING = "the outcome's implied standard deviation followed the summary's centring"
+SCORE = "the outcome's term of the score followed the model of p_h"
+MEDIATED_SCORE = "the score never saw the outcome model given the mediator"
+UNSEEN = "a level that an arm lacks was predicted towards zero, so the origin of y mattered"
+INFINITE = "a study with an infinite bound still set the centring"
+# What every release gave alike.
+IN_EVERY_RELEASE = {"PEMEE: score": SCORE, "three studies: score": SCORE}
 # Analyses and tools whose released figures were wrong, by release, with the reason.
 CORRECTED = {
     "4dd9e3d": {
+        **IN_EVERY_RELEASE,
         "three studies, tilted": "a weight matrix for each external study biased the combination",
         "cross-fitted p_h": "a learner's miscalibration went into the estimate",
     },
     "36e69f1": {
+        **IN_EVERY_RELEASE,
+        "cross-fitted p_h: score": SCORE,
         "a noisier study": DISPERSION,
         "a noisier study's file": DISPERSION,
         "bounds by study": "a study with an infinite bound still shaped the controls",
@@ -47,7 +56,24 @@ CORRECTED = {
         "width": CENTRING,
         "bounded width": CENTRING,
     },
-    "e243009": {"width": CENTRING, "bounded width": CENTRING},
+    "e243009": {
+        **IN_EVERY_RELEASE,
+        "cross-fitted p_h: score": SCORE,
+        "MCEE: score": MEDIATED_SCORE,
+        "MCEE, learners: score": MEDIATED_SCORE,
+        "DCEE, a rare level": UNSEEN,
+        "DCEE: conf_int": "the mending of rare levels moved a limit of 0.003 by 1e-8",
+        "a learner, a rare level": UNSEEN,
+        "bounds by study": INFINITE,
+        "an infinite bound": INFINITE,
+        "width": CENTRING,
+        "bounded width": CENTRING,
+        "a table's width": "the outcome's implied standard deviation followed the new plan's p",
+        "effect_size through zero": "the arms' means had no intercept",
+        "effect_table, weighted": "a number was held at its unweighted mean",
+        "overlap, weighted": "the tilt averaged 1 over the rows, whatever their weights",
+        "report": "different quantities of two fits shared a row",
+    },
 }
 RUNS = [(commit, written) for commit, programs in RELEASES.items() for written in programs]
 
@@ -127,11 +153,18 @@ def assert_same_figures(now, then, rtol=1e-6):
 
 
 def assert_same_unless_corrected(commit, name, now, then):
-    if name in CORRECTED[commit]:
+    """A correction is listed as "name", or as "name: figure" where the others must stay."""
+    corrected = {
+        figure: old
+        for figure, old in then.items()
+        if {name, f"{name}: {figure}"} & CORRECTED[commit].keys()
+    }
+    assert_same_figures(now, {figure: then[figure] for figure in then.keys() - corrected.keys()})
+    if corrected:
+        # A whole analysis must differ by more than an optimizer's last digits.
+        least = 1e-3 if name in CORRECTED[commit] else 1e-6
         with pytest.raises(AssertionError):
-            assert_same_figures(now, then, rtol=1e-3)  # more than an optimizer's last digits
-    else:
-        assert_same_figures(now, then)
+            assert_same_figures(now, corrected, rtol=least)
 
 
 @pytest.mark.parametrize(

@@ -10,9 +10,10 @@ from sklearn.naive_bayes import GaussianNB
 from sklearn.tree import DecisionTreeRegressor
 
 import skmrt
+from examples.validation._scenarios import awkward
 from skmrt import DCEE, EMEE, MCEE, PEMEE, PWCLS, WCLS, ExternalEffect, MetaEstimator
 from skmrt.datasets import make_distal_mrt
-from skmrt.diagnostics import describe_trial, effect_size
+from skmrt.diagnostics import describe_trial, effect_size, overlap
 from skmrt.planning import Plan, linear
 from tests.release import program, second_program
 from tests.release.program import trial
@@ -24,6 +25,11 @@ ARMS = {"p": {"none": 0.4, "walk": 0.3, "stand": 0.3}, "effect": {"walk": 0.15, 
 
 def distal():
     return dict(make_distal_mrt(40, n_times=10, random_state=0).arguments)
+
+
+def quirky(y, **changes):
+    roles = {"A": "a", "study": "study", "groups": "id", "p_h": "p", "availability": "free"}
+    return {"X": awkward(0), "y": y, **roles, **changes}
 
 
 def frozen_tree():
@@ -46,7 +52,14 @@ def analyses():
     )
     members = [("own", WCLS("x1", controls="x3")), ("tree", PWCLS(**BOTH, outcome_model=tree))]
     mediated = {"controls": "x + z", "mediator": "m"}
+    rare = {"controls": "w + race + place", "internal": 0}
     return {
+        "DCEE, a rare level": (DCEE(**rare), quirky("final")),
+        "a learner, a rare level": (WCLS(**rare, outcome_model=LinearRegression()), quirky("y")),
+        "an infinite bound": (
+            PEMEE("1", "home", controls="w", internal=0, max_discrepancy=np.inf),
+            quirky("event"),
+        ),
         "DCEE": (DCEE("z", controls="x + b0"), distal()),
         "DCEE, not cross-fitted": (DCEE(controls="x", cross_fit=False), distal()),
         "DCEE, a learner": (DCEE(controls="x + b0", outcome_model=tree), distal()),
@@ -92,7 +105,17 @@ def tools():
         "plan": Plan(28, 2, **ARMS, effect_sd=0.1),
     }
     varied = Plan(30, 5, effect=linear(0.1, 0.2), effect_sd=0.15)
+    paper = ExternalEffect.from_table(
+        {"Intercept": 0.1}, stderr={"Intercept": 0.03}, name="paper", n_participants=40, n_rows=4000
+    )
+    weighted = own | {"sample_weight": "step count"}
+    through_zero = WCLS("0 + day", controls="w", internal=0)
+    tilt = overlap(PWCLS(**BOTH), **trial(sample_weight="step count"))
     return stored, {
+        "a table's width": Plan(30, p=0.2, effect=0.1).width(50, external=paper),
+        "effect_size through zero": effect_size(through_zero, **quirky("y")),
+        "effect_table, weighted": WCLS("x1", controls="x3").fit(**weighted).effect_table(),
+        "overlap, weighted": tilt.weights,
         "report": stored["report"].table,
         "by_study": stored["description"].by_study,
         "by_participant": stored["description"].by_participant,
