@@ -18,6 +18,7 @@ ErrorT = TypeVar("ErrorT", bound=Exception)
 # Context variables, because `warnings.catch_warnings` is not safe in the threads of a cluster.
 _logs: ContextVar[tuple[list[str], ...]] = ContextVar("logs", default=())
 _muted: ContextVar[tuple[type[SkmrtWarning], ...]] = ContextVar("muted", default=())
+_remarks: ContextVar[list[str] | None] = ContextVar("remarks", default=None)
 
 
 def note(messages: Iterable[str]) -> None:
@@ -59,12 +60,29 @@ def logged_warnings(mute: bool = False) -> Iterator[list[str]]:
         _logs.reset(logs)
 
 
+def remark(sentence: str) -> None:
+    """Tell the summary something that is worth knowing, but is no cause for a warning."""
+    if (remarks := _remarks.get()) is not None and sentence not in remarks:
+        remarks.append(sentence)
+
+
+@contextmanager
+def logged_remarks() -> Iterator[list[str]]:
+    """Collect the remarks of one fit."""
+    remarks: list[str] = []
+    earlier = _remarks.set(remarks)
+    try:
+        yield remarks
+    finally:
+        _remarks.reset(earlier)
+
+
 @contextmanager
 def silenced() -> Iterator[None]:
-    """Discard the warnings of a side calculation, which are not about the user's analysis."""
+    """Discard what a side calculation says, which is not about the user's analysis."""
     logs = _logs.set(())
     try:
-        with muting(SkmrtWarning):
+        with muting(SkmrtWarning), logged_remarks():
             yield
     finally:
         _logs.reset(logs)

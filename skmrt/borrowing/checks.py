@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skmrt._messages import listing
+from skmrt._messages import listing, remark
 from skmrt.borrowing.discrepancy import warn_of_discrepancy
 from skmrt.borrowing.equation import SharedFit
 from skmrt.borrowing.linearised import linearise
@@ -29,7 +29,7 @@ def check_shared_effect(
     in_use = np.flatnonzero(fit.lambdas)
     summaries = [sources.names[j] for j in in_use if j >= sources.n_studies]
     if summaries and analysis.spec.shared.variables:
-        analysis.notes.append(
+        remark(
             f"The formula of the shared moderators cannot be checked against {listing(summaries)}, "
             "since a summary has no rows."
         )

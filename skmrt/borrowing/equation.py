@@ -17,6 +17,8 @@ from skmrt.borrowing.summaries import Matched, match_summary
 from skmrt.borrowing.tradeoff import Contribution
 from skmrt.equations.clusters import Rows
 from skmrt.equations.dual import Value
+from skmrt.equations.kept import KeptSums
+from skmrt.equations.regression import RowFunction
 from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.blocks import Effect, Regression, Weighting, minus
 from skmrt.fitting.scales import equations_of
@@ -47,6 +49,12 @@ class SharedFit:
     unweighted: Regression  # the fit that this one was reached from, with every weight at 1
     ratios: Array | float = 1.0  # each source's ρ, which is measured only under a bound
 
+    @property
+    def row_scale(self) -> RowFunction | None:
+        """What multiplies σ² in a row's information: its precision, or its baseline."""
+        by_row = self.rows
+        return self.tau.baseline if by_row is None else lambda rows: rows.of(by_row.precision)
+
 
 class SharedEquation:
     """The equation for the effect given S, on the analysis's scale."""
@@ -55,6 +63,7 @@ class SharedEquation:
         self.analysis = analysis
         self.sources = analysis.sources
         self.summaries: list[Matched] = []
+        self._kept = KeptSums(np.ones(len(self.sources.names)))
         internal = cache(lambda: self.alone(0).tau)  # a table is read with its help
         self.summaries = [
             match_summary(analysis, e, internal) for e in analysis.spec.external_effects
@@ -98,7 +107,8 @@ class SharedEquation:
             return lambdas[batch.study] * (1.0 if rows is None else batch.of(rows.precision))
 
         is_even = rows is None and (lambdas[studies] == 1).all()
-        weighting = Weighting(None if is_even else weight, penalty, pull)
+        kept = self._kept.with_factors(lambdas) if rows is None else None
+        weighting = Weighting(None if is_even else weight, penalty, pull, kept)
         tau = equations_of(analysis).regress(analysis, analysis.s_level, studies, weighting)
         return SharedFit(self, tau, lambdas, rows, terms, unknown, tau)
 

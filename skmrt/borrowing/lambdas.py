@@ -20,9 +20,7 @@ def contribution_of(fit: SharedFit, source: int) -> Contribution:
         return fit.summaries[source - n_studies]
     if not fit.lambdas[source]:
         return Contribution(np.zeros((len(fit.unknown), len(fit.unknown))), [])
-    by_row = fit.rows
-    scale = fit.tau.baseline if by_row is None else lambda rows: rows.of(by_row.precision)
-    H, M = moments(analysis, analysis.s_level, [source], scale)
+    H, M = moments(analysis, analysis.s_level, [source], fit.row_scale)
     return Contribution(H, [root_of(matrix) for matrix in M])
 
 

@@ -1,6 +1,9 @@
 """The check that borrowing did not lose precision."""
 
+from typing import Any
+
 import numpy as np
+from scipy import special
 
 from skmrt._messages import listing, silenced, warn
 from skmrt._typing import Array
@@ -9,13 +12,17 @@ from skmrt.equations.dual import total
 from skmrt.exceptions import EstimationError, PrecisionWarning
 from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.blocks import UNWEIGHTED, Regression
+from skmrt.fitting.carriers import people_in
 from skmrt.fitting.scales import equations_of
+from skmrt.inference.intervals import Inference
+from skmrt.inference.people import effective_df
 from skmrt.results.target import names_by_arm
 
 _CLEAR_LOSS = 1.1  # ratio of standard errors
 _CLEAR_Z = 1.28
 _GROSS_LOSS = 1.25  # one outlier is a loss, though no test on participants can show it
 _SCREEN = 0.95
+_TINY_STUDY = 10  # participants
 
 
 def _may_have_lost(analysis: Analysis, phi: Array) -> bool:
@@ -57,7 +64,15 @@ def _likely_cause(analysis: Analysis, pooled: Regression, own: Regression, can_w
             "The likely cause is that the studies' outcomes differ in level, or in how they depend "
             "on the controls. Set controls_by_study=True."
         )
-    is_noisier = not analysis.external or noise(pooled, analysis.external) > 1.3 * inside
+    seems_noisier = bool(analysis.external) and noise(pooled, analysis.external) > 1.3 * inside
+    n_internal = np.count_nonzero(trial.participant_study == 0)
+    if n_internal < _TINY_STUDY and not seems_noisier:
+        return (
+            f"The internal study has only {n_internal} participants, so its own standard error is "
+            "itself uncertain, and may be small by chance. Nothing need be wrong with the other "
+            "study. Keep the analysis that you planned, and report both."
+        )
+    is_noisier = seems_noisier or not analysis.external  # a summary shows no other cause
     cause = (
         "The likely cause is that the external outcomes are noisier, or one arm is rarer there."
         if is_noisier
@@ -73,12 +88,36 @@ def _likely_cause(analysis: Analysis, pooled: Regression, own: Regression, can_w
     return f"{cause} Leave out the study that is at fault, or do not borrow."
 
 
+def _half_widths(analysis: Analysis, inference: Inference) -> tuple[Array, Array]:
+    """Return the half-widths of 95% intervals in standard errors: borrowing, and alone."""
+    n_coefficients = len(inference.coef) + analysis.g.design.rank
+    own_df: Any = max(np.count_nonzero(analysis.trial.participant_study == 0) - n_coefficients, 1)
+    if inference.people:
+        own_df = effective_df(own_df, people_in(analysis, analysis.internal, None).count())
+    stderr = np.maximum(inference.stderr, 1e-300)
+    return inference.margin(0.05) / stderr, -special.stdtrit(own_df, 0.025) * np.ones(len(stderr))
+
+
 def warn_if_less_precise(
-    analysis: Analysis, estimate: Estimate, pooled: Regression, can_weight: bool
+    analysis: Analysis,
+    estimate: Estimate,
+    inference: Inference,
+    pooled: Regression,
+    can_weight: bool,
 ) -> None:
-    """Warn where the internal study alone has clearly smaller standard errors."""
+    """Warn where the internal study alone has clearly smaller standard errors.
+
+    Under a bound an interval also allows for bias, so the lengths of the intervals are compared.
+    """
     spec, study = analysis.spec, analysis.trial.participant_study
-    phi = estimate.phi(spec.cov_type)
+    phi, unit, measure = (
+        estimate.phi(spec.cov_type),
+        np.ones(len(estimate.coef)),
+        "standard error of",
+    )
+    if spec.is_bounded:
+        reach, own_reach = _half_widths(analysis, inference)
+        phi, unit, measure = phi * reach / own_reach, 2 * own_reach, "95% interval of length"
     if not _may_have_lost(analysis, phi):
         return
     try:  # with no learner, which the other studies have trained
@@ -89,6 +128,7 @@ def warn_if_less_precise(
     except EstimationError:
         return
     ours, theirs = np.sum(phi**2, axis=0), np.sum(alone**2, axis=0)
+    # A variance is a sum over participants, so their scatter says what gap chance could give.
     gaps = phi[: len(alone)] ** 2 - alone**2
     chance = sum(gaps[study == s].var(axis=0) * np.sum(study == s) for s in analysis.all_studies)
     is_clear = (ours - theirs > _CLEAR_Z * np.sqrt(chance)) | (ours > _GROSS_LOSS**2 * theirs)
@@ -96,9 +136,10 @@ def warn_if_less_precise(
     if lost.any():
         j = int(np.argmax(lost * ours / np.where(lost, theirs, 1)))
         name = names_by_arm(analysis.trial.arms.labels, analysis.f_r.design.names)[j]
+        borrowed, unborrowed = unit[j] * np.sqrt([ours[j], theirs[j]])
         warn(
-            f"Borrowing lost precision: {listing([name])} has a standard error of "
-            f"{np.sqrt(ours[j]):.3g}, against {np.sqrt(theirs[j]):.3g} from the internal study "
-            f"alone. {_likely_cause(analysis, pooled, own, can_weight)}",
+            f"Borrowing lost precision: {listing([name])} has a {measure} {borrowed:.3g}, against "
+            f"{unborrowed:.3g} from the internal study alone. "
+            + _likely_cause(analysis, pooled, own, can_weight),
             PrecisionWarning,
         )

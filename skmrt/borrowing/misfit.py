@@ -4,13 +4,13 @@ A wrong formula does no harm where the studies have the same distribution of S a
 weights. Elsewhere it biases the estimate, and no bound allows for that.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
-from skmrt._messages import listing, silenced, warn
+from skmrt._messages import listing, remark, silenced, warn
 from skmrt._typing import Array
 from skmrt.borrowing.equation import SharedEquation, SharedFit
 from skmrt.borrowing.linearised import Linearised
@@ -26,6 +26,7 @@ _MATTERS = 0.5  # standard errors
 _MATTERS_BESIDE_A_TILT = 0.15
 _SCREEN_SHARE, _SCREEN_Z = 0.6, 2.0  # below those limits, since the screen is approximate
 _BLAMED_SHARE = 0.25  # of the change
+_MOST_BEYOND = 0.5  # share of the external rows
 
 Refit = Callable[[SharedFit], Estimate]
 
@@ -55,6 +56,24 @@ def _refit_wider(fit: SharedFit, sums: Linearised, refit: Refit) -> Estimate:
     return both.transform(np.kron([1, -1], np.eye(len(both.coef) // 2)))
 
 
+def _advice_on_range(fit: SharedFit, sums: Linearised, curved: Sequence[str]) -> str | None:
+    """Where most borrowed rows lie beyond the internal ones, no usual spline bends among ours."""
+    trial = fit.equation.analysis.trial
+    borrowed = (trial.study > 0) & (fit.lambdas[trial.study] > 0)
+    for name in curved if borrowed.any() else ():
+        values = sums.wider.variables[name].values
+        low, high = values[trial.spans[0]].min(), values[trial.spans[0]].max()
+        beyond = np.mean((values[borrowed] < low) | (values[borrowed] > high))
+        if beyond > _MOST_BEYOND:
+            return (
+                f"In {beyond:.0%} of the external rows {name!r} is outside the internal study's "
+                f"range, {low:g} to {high:g}, so they set the curve's shape and a spline's knots. "
+                "Keep only the external rows within that range. A bound then limits the "
+                "discrepancy over those rows alone."
+            )
+    return None
+
+
 def warn_of_misfit(
     fit: SharedFit, sums: Linearised, projection: Effect | None, stderr: Array, refit: Refit
 ) -> None:
@@ -66,7 +85,7 @@ def warn_of_misfit(
     is_doubly_robust = projection is None and bool(analysis.fitted("tilts"))
     matters = (_MATTERS_BESIDE_A_TILT if is_doubly_robust else _MATTERS) * stderr
     if not sums.wider.is_complete:
-        analysis.notes.append(
+        remark(
             "The shared moderators have too many pairs for each product to be checked as a missing "
             "term. See skmrt.diagnostics.residuals."
         )
@@ -86,7 +105,7 @@ def warn_of_misfit(
                 fit = fit.equation.with_lambdas(fit, fit.lambdas * has_rows)
             change = _refit_wider(fit, sums, refit)
     except EstimationError:
-        analysis.notes.append(
+        remark(
             "The formula of the shared moderators could not be checked, since the data do not "
             "determine its squares and products."
         )
@@ -101,10 +120,10 @@ def warn_of_misfit(
         return
 
     worst = int(np.argmax(clear * np.abs(change.coef) / np.maximum(stderr, 1e-300)))
-    alone = np.sign(change.coef[worst]) * np.array([
-        _moves(sums, gradient, (sums.added < 0) | (sums.added == term))[:, worst].sum()
-        for term in range(len(sums.wider.terms))
-    ])  # fmt: skip
+    # Blame the terms that, added one at a time, move that coefficient most in the same direction.
+    one_more = [(sums.added < 0) | (sums.added == term) for term in range(len(sums.wider.terms))]
+    moved = np.array([_moves(sums, gradient, kept)[:, worst].sum() for kept in one_more])
+    alone = np.sign(change.coef[worst]) * moved
     blamed = alone >= min(_BLAMED_SHARE * abs(change.coef[worst]), alone.max())
     lacking = [sums.wider.terms[term] for term in np.flatnonzero(blamed).tolist()]
     words = [
@@ -115,9 +134,11 @@ def warn_of_misfit(
     size = f"{bias:+.3g}, or {abs(bias) / stderr[worst]:.1f} standard errors"
     if is_doubly_robust:
         size += ", and likely by more: the tilt does not make up for it, so both models are wrong"
+    fix = f"shared_moderators={formula_with(analysis, sums.wider, lacking)!r}."
+    narrowing = _advice_on_range(fit, sums, [a for a, b in lacking if a == b])
     warn(
         f"The formula of the shared moderators seems to lack {' and '.join(words)}, which likely "
-        f"biases {listing([name])} by {size}. The intervals do not allow for that. Use "
-        f"shared_moderators={formula_with(analysis, sums.wider, lacking)!r}.",
+        f"biases {listing([name])} by {size}. The intervals do not allow for that. "
+        + (f"{narrowing} If this warning remains, use {fix}" if narrowing else f"Use {fix}"),
         MisfitWarning,
     )

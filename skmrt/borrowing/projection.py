@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from skmrt._typing import Array
 from skmrt.borrowing.equation import SharedFit, summary_noise
 from skmrt.borrowing.lambdas import tradeoff_at
 from skmrt.borrowing.tradeoff import Tradeoff
@@ -17,6 +18,7 @@ class Projection:
     effect: Effect
     estimate: Estimate  # with the summaries' noise as rows after the participants'
     bias: Bias | None  # None without a bound
+    gradient: Array  # of β_r by β_s
 
 
 def project_fit(fit: SharedFit, tradeoff: Tradeoff | None = None) -> Projection:
@@ -24,8 +26,9 @@ def project_fit(fit: SharedFit, tradeoff: Tradeoff | None = None) -> Projection:
     analysis = fit.equation.analysis
     effect = fit.equation.project(fit.tau)
     if not (analysis.spec.is_bounded or fit.summaries):
-        return Projection(effect, effect.estimate, None)
+        return Projection(effect, effect.estimate, None, effect.gradient(fit.tau))
     tradeoff = tradeoff or tradeoff_at(fit, effect)
     K = tradeoff.K(fit.lambdas)
     bias = tradeoff.bias(fit.lambdas, K) if analysis.spec.is_bounded else None
-    return Projection(effect, effect.estimate.with_rows(summary_noise(fit) @ K.T), bias)
+    estimate = effect.estimate.with_rows(summary_noise(fit) @ K.T)
+    return Projection(effect, estimate, bias, tradeoff.gradient)

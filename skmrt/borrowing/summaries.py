@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from skmrt._messages import listing, silenced, warn
+from skmrt._messages import listing, remark, silenced, warn
 from skmrt._typing import Array
 from skmrt.borrowing.tables import inverse, scaled_like_internal, warn_if_spread_otherwise
 from skmrt.borrowing.tradeoff import Contribution
@@ -42,10 +42,8 @@ class Matched:
         if self.free.size:
             H = H - H @ self.free @ np.linalg.solve(self.free.T @ H @ self.free, self.free.T @ H)
         gain = H @ self.implied
-        return Contribution(
-            self.implied.T @ gain, [root @ gain for root in self.bias],
-            self.effect.coef.to_numpy() @ gain, root_of(self.cov) @ gain,
-        )  # fmt: skip
+        bias, pull = [root @ gain for root in self.bias], self.effect.coef.to_numpy() @ gain
+        return Contribution(self.implied.T @ gain, bias, pull, noise=root_of(self.cov) @ gain)
 
 
 def _check_kind(analysis: Analysis, effect: ExternalEffect, arms: list[str]) -> None:
@@ -89,7 +87,8 @@ def match_summary(
     match = match_columns(
         fields, analysis.f_s.encoder, names_by_arm(labels, design.kept_names), arms
     )
-    analysis.notes.extend(match.notes)
+    for sentence in match.notes:
+        remark(sentence)
     to_raw = np.kron(np.eye(len(labels) - 1), design.to_raw[design.kept])
     implied = np.linalg.pinv(match.theirs).round(12) @ match.ours @ to_raw
     free = linalg.null_space(match.theirs)

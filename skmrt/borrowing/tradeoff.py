@@ -194,8 +194,9 @@ class Tradeoff:
             slopes = self._slopes(lambdas, dispersions)[free] @ unit
             return float(self._lengths(lambdas, dispersions) @ unit), slopes * scale
 
+        start, limits = np.full(len(free), 1 / len(free)), optimize.Bounds(0, 1 / scale)
+        precise = {"ftol": 1e-11, "gtol": 1e-7}
         found = optimize.minimize(
-            length, np.full(len(free), 1 / len(free)), jac=True, method="L-BFGS-B",
-            bounds=optimize.Bounds(0, 1 / scale), options={"ftol": 1e-11, "gtol": 1e-7},
-        )  # fmt: skip
+            length, start, jac=True, method="L-BFGS-B", bounds=limits, options=precise
+        )
         return np.minimum(found.x * scale, 1).round(12)

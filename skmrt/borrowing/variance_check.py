@@ -7,12 +7,13 @@ from skmrt.borrowing.equation import SharedFit
 from skmrt.borrowing.projection import project_fit
 from skmrt.equations.combine import distinct_directions
 from skmrt.exceptions import WeightingWarning
+from skmrt.inference.intervals import Inference
 from skmrt.inference.testing import TestResult, chi_square_test, wald_test
 
 _DISAGREEMENT_LEVEL = 0.01
 
 
-def weighting_test(fit: SharedFit, df: float) -> TestResult:
+def weighting_test(fit: SharedFit, inference: Inference) -> TestResult:
     """Compare β_r with the one that the same λ gives without the variance model."""
     cov_type = fit.equation.analysis.spec.cov_type
     with silenced():
@@ -26,7 +27,9 @@ def weighting_test(fit: SharedFit, df: float) -> TestResult:
     if not directions.size or is_rounding:
         return chi_square_test(0.0, 0)
     bias = [root @ directions for projection in both for root in projection.bias or ()]
-    test = wald_test((weighted.coef - unweighted.coef) @ directions, phi, df, bias=bias)
+    people = [own.through(directions.T) for own in inference.people]
+    gap = (weighted.coef - unweighted.coef) @ directions
+    test = wald_test(gap, phi, inference.df, bias=bias, people=people)
     if test.pvalue < _DISAGREEMENT_LEVEL:
         warn(
             f"The fits with and without variance_model disagree ({test}). They differ when the "

@@ -141,4 +141,5 @@ def formula_with(analysis: Analysis, wider: Wider, lacking: Sequence[tuple[str, 
     kept = [
         ":".join(spelling[f] for f in t.factors if f in spelling) for t in terms.terms if t.degree
     ]
-    return " + ".join(["0"] * (not terms.has_intercept) + kept + added)
+    formula = " + ".join(kept + added)
+    return formula if terms.has_intercept else f"0 + {formula}"

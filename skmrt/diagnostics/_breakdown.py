@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 from typing import Any
 
@@ -14,13 +14,19 @@ from tqdm import tqdm
 
 from skmrt._messages import logged_warnings, muting
 from skmrt._typing import Array
+from skmrt.borrowing.lambdas import Measured
+from skmrt.borrowing.people import shared_people
+from skmrt.borrowing.projection import project_fit
 from skmrt.diagnostics._members import methods_of
 from skmrt.estimators.meta import MetaEstimator
 from skmrt.estimators.method import Method, Projected
+from skmrt.estimators.record import target_of
 from skmrt.exceptions import DiscrepancyWarning
+from skmrt.inference.intervals import Inference
 from skmrt.inference.printout import Printable, Printout
 from skmrt.inputs.options import check_alpha, read_bound
 from skmrt.inputs.user_data import UserData
+from skmrt.results.result import infer
 
 _N_BOUNDS = 21
 _MOST_DOUBLINGS = 30
@@ -89,6 +95,23 @@ def _own_trial(method: Projected) -> Method:
     own = method._without_borrowing()
     given = clone(method).get_params(deep=False)
     return own.set_params(**{name: given[name] for name in own.get_params() if name in given})
+
+
+def _under_finite_bounds(method: Projected, data: UserData) -> Callable[[float], Inference]:
+    """Fit in full once. A finite bound changes λ alone, so only the last steps are repeated."""
+    method = clone(method).set_params(max_discrepancy=0)
+    analysis = method._analyse(data)
+    measured, target = Measured.of(method._shared_effect(analysis)), target_of(analysis)
+    is_external = np.arange(len(analysis.sources.names)) > 0
+
+    def under(bound: float) -> Inference:
+        shared, tradeoff = measured.under(np.where(is_external, bound, 0.0))
+        projection, people = project_fit(shared, tradeoff), None
+        if target.df_method == "effective":
+            people = shared_people(shared).through(projection.gradient)
+        return infer(projection.estimate, target, bias=projection.bias, people=people)
+
+    return under
 
 
 def _value(refit: Refit, own: pd.DataFrame, term: str, grid: Array) -> float:
@@ -174,13 +197,16 @@ def breakdown(
             )
     progress = tqdm(desc="breakdown", unit=" fits", delay=_QUIET_SECONDS, leave=False, disable=None)
     with UserData(X, y, A, study, groups, p_h, availability, sample_weight) as data, progress:
+        under_finite_bound = cache(partial(_under_finite_bounds, method, data))
 
         @cache
         def refit(bound: float) -> pd.DataFrame:
+            progress.update()
             # The data may well refute a small bound, which is only a point on the way.
             with logged_warnings(mute=bound > 0), muting(DiscrepancyWarning):
+                if 0 < bound < np.inf:
+                    return under_finite_bound()(bound).table(alpha)
                 model = clone(method).set_params(max_discrepancy=bound)._fit(data)
-            progress.update()
             return model._result.inference.table(alpha)
 
         grid = _default_bounds(refit, refit(0.0)["stderr"].min() / 2)

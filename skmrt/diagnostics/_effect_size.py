@@ -1,5 +1,6 @@
 """The effect in standard deviations of the outcome."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,50 +10,42 @@ from sklearn import clone
 from skmrt._frames import readable_in_r
 from skmrt._typing import Array
 from skmrt.diagnostics._members import methods_of
-from skmrt.equations.clusters import Rows
 from skmrt.equations.combine import Estimate, covariance_root
-from skmrt.equations.dual import Value, dot
-from skmrt.equations.regression import glm
 from skmrt.estimators.meta import MetaEstimator
 from skmrt.fitting.analysis import Analysis
+from skmrt.fitting.by_arm import log_variance
 from skmrt.formulas.domain import labelled
 from skmrt.inference.curve import LinearShape
 from skmrt.inference.frame import WideFrame
 from skmrt.inference.intervals import Inference
 from skmrt.inputs.user_data import UserData
+from skmrt.results.result import Result
 
 
-def _log_variance(analysis: Analysis, studies: tuple[int, ...]) -> tuple[Estimate, float]:
-    """Fit the squared residuals of each arm's regression on f_r, as a multiple of Y's variance."""
-    trial, clusters, design = analysis.trial, analysis.clusters, analysis.f_r.design
-    unit = float(trial.outcomes.var())
-    means = [
-        glm(
-            clusters, studies, design, lambda rows: rows.of(trial.y),
-            lambda rows, arm=arm: rows.of(arm) * analysis.observed(rows),  # type: ignore[misc]
-            "the arms' means",
-        )
-        for arm in trial.received
-    ]  # fmt: skip
-
-    def squared_residual(rows: Rows) -> Value:
-        error = rows.of(trial.y) - dot(list(rows.of(trial.received)), [m(rows) for m in means])
-        return error * error * (1 / unit)
-
-    def weight(rows: Rows) -> Value:
-        return analysis.observed(rows) * np.ones(rows.span.stop - rows.span.start)
-
-    gamma = glm(clusters, studies, design, squared_residual, weight, "the variance", "log")
-    return Estimate.of([gamma]), unit
-
-
-def _distinct_moderators(analysis: Analysis, span: slice) -> tuple[pd.Index, Array]:
-    """Return the moderators' distinct values, in order, and f_r at each."""
+def _distinct_moderators(analysis: Analysis) -> tuple[pd.Index, Array]:
+    """Return the moderators' distinct values in the internal study, in order, and f_r at each."""
     trial, variables = analysis.trial, analysis.spec.moderators.variables
+    span = trial.spans[0]
     values = pd.DataFrame({n: trial.features.get(n, c)[span] for n, c in variables.items()})
     values = values.drop_duplicates().sort_values(list(variables))
     rows = values.index.to_numpy() if variables else [0]
     return labelled(values).index, analysis.f_r.recipe(trial)[:, rows]
+
+
+def _with_log_variance(result: Result, gamma: Estimate) -> Inference:
+    """Put β_r and the coefficients of the log variance end to end."""
+    beta, cov_type, size = result.inference, result.target.cov_type, len(gamma.coef)
+    n_summary_rows = len(result.estimate.phi(cov_type)) - len(gamma.phi(cov_type))
+    both = Estimate.join([result.estimate, gamma.with_rows(np.zeros((n_summary_rows, size)))])
+    # The bias and the degrees of freedom are the effect's alone.
+    padded = np.eye(len(both.coef), len(beta.coef))
+    return replace(
+        beta,
+        coef=both.coef,
+        root=covariance_root(both.phi(cov_type)),
+        bias=None if beta.bias is None else [root @ padded.T for root in beta.bias],
+        people=tuple(people.through(padded) for people in beta.people),
+    )
 
 
 @readable_in_r
@@ -73,7 +66,8 @@ def effect_size(
 
     The standard deviation is that within the arms, given the moderators and no control, in the
     internal study. With ``moderators="1"`` it is one number, and with a spline in time a curve.
-    The intervals allow for estimating it.
+    Where the probability of treatment varies, the rows are weighted as if it had not. The
+    intervals allow for estimating it.
 
     Parameters
     ----------
@@ -110,25 +104,16 @@ def effect_size(
         result, analysis = clone(method)._fit(data)._result, method._analyse(data)
         if not isinstance(result.curve.shape, LinearShape):
             raise ValueError("estimator has `links`, so its effect is not linear. Leave them out.")
-        is_pooled = analysis.spec.pooled
-        gamma, unit = _log_variance(analysis, analysis.all_studies if is_pooled else (0,))
-        index, f = _distinct_moderators(
-            analysis, slice(None) if is_pooled else analysis.trial.spans[0]
-        )
-        gamma = gamma.take(analysis.trial.label_order)
+        gamma = log_variance(analysis).take(analysis.trial.label_order)
+        index, f = _distinct_moderators(analysis)
 
-    beta, cov_type = result.inference, result.target.cov_type
-    n_summary_rows = len(result.estimate.phi(cov_type)) - len(gamma.phi(cov_type))
-    both = Estimate.join([result.estimate, gamma.with_rows(np.zeros((n_summary_rows, len(f))))])
-    bias = (
-        None if beta.bias is None else [np.pad(root, [(0, 0), (0, len(f))]) for root in beta.bias]
-    )
-    joint = Inference((), both.coef, covariance_root(both.phi(cov_type)), beta.df, beta.scale, bias)
-    sd, frames = np.sqrt(unit * np.exp(gamma.coef @ f)), []
+    joint = _with_log_variance(result, gamma)
+    with_intercept = np.vstack([np.ones(f.shape[1]), f])
+    sd, frames = np.exp(gamma.coef @ with_intercept / 2), []
     for arm in range(len(result.curve.arms)):
         effect, by_beta = result.curve.shape(f, arm)
-        gradient = np.hstack([by_beta, -effect[:, None] / 2 * f.T]) / sd[:, None]
-        table = joint.tabulate(effect / sd, gradient, index, beta.scale, alpha)
+        gradient = np.hstack([by_beta, -effect[:, None] / 2 * with_intercept.T]) / sd[:, None]
+        table = joint.tabulate(effect / sd, gradient, index, joint.scale, alpha)
         frames.append(table.assign(outcome_sd=sd))
     sizes = WideFrame(result.curve.stack(frames))
     sizes.attrs["alpha"] = alpha

@@ -90,10 +90,11 @@ def _tipping_point(refit: Refit, term: str, outward: Array) -> tuple[float, Any]
         if (found := refit(far).loc[term, "conclusion"]) != start:
             becomes = found if start == "inconclusive" else "inconclusive"
             limit = "lower" if "positive" in (start, becomes) else "upper"
-            root = optimize.brentq(
-                lambda shift, limit=limit: refit(shift).loc[term, limit],
-                near, far, xtol=1e-8 * abs(far - near),
-            )  # fmt: skip
+
+            def at(shift: float, limit: str = limit) -> float:
+                return refit(shift).loc[term, limit]
+
+            root = optimize.brentq(at, near, far, xtol=1e-8 * abs(far - near))
             return root, becomes
     return np.nan, np.nan
 

@@ -64,6 +64,7 @@ class Clusters:
     def __init__(self, lengths: Array, study: Array, weight: Array | None = None) -> None:
         self.weight = weight  # multiplies every equation
         self.n_participants = len(lengths)
+        self.mean_length = float(lengths.mean())
         self.blocks: list[Any] = []  # every block of the stack on these rows
         self._lengths = lengths
         self._starts = np.concatenate([[0], np.cumsum(lengths)])

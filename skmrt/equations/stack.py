@@ -10,7 +10,8 @@ of blocks solved earlier. With U_i and J_i = −∂U_i/∂θ' the sums over part
 are found by forward substitution. J_i is formed only within a block, a batch at a time.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import Any
@@ -25,6 +26,7 @@ from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.design import Design
 from skmrt.equations.dual import Dual, Value, partials_of, total, value_of
 from skmrt.equations.jackknife import Inverse, Reduced, leave_out
+from skmrt.equations.kept import KeptSums, Sums
 from skmrt.exceptions import SingleParticipantWarning
 
 _WIDE = 8  # columns, from which a symmetric product is the faster one
@@ -83,7 +85,7 @@ class Block:
 
     `equation` returns one row value for each unknown that appears in the rows' study. The equations
     gain ``pull − penalty @ θ``, which belongs to no participant: a ridge, or another study's
-    summary. `what` names the block in messages.
+    summary. `what` names the block in messages. Linear equations may have their sums `kept`.
     """
 
     inverse: Inverse  # of B for the block's own unknowns at the solution; set by the solver
@@ -97,6 +99,7 @@ class Block:
         what: str,
         penalty: Array | None = None,
         pull: Array | float = 0.0,
+        kept: KeptSums | None = None,
     ) -> None:
         self.clusters, self.studies, self.equation = clusters, studies, equation
         self.what, self.penalty, self.pull = what, penalty, pull
@@ -106,6 +109,9 @@ class Block:
         self._active = {s: [u for u in unknowns if u.study in (None, s)] for s in studies}
         for unknown in unknowns:
             unknown.block = self
+        # Keep the J_i only where they take no more memory than the designs do.
+        widest = max(sum(u.design.rank for u in active) for active in self._active.values())
+        self._kept = kept if widest <= clusters.mean_length else None
 
     @property
     def theta(self) -> Array:
@@ -127,11 +133,18 @@ class Block:
     def totals(self) -> tuple[Array, Array]:
         """Return ΣU_i and the block's own part of B, at the current coefficients."""
         score, jacobian = np.zeros(self.size), np.zeros((self.size, self.size))
-        for rows in self.clusters.batches(self.studies, self.parts.__contains__):
-            for part, z, value in self._terms(rows):
-                score[part] += _weighted_sum(z, value_of(value))
-                for unknown, partial in partials_of(value).items():
-                    jacobian[part, self.parts[unknown]] -= _cross(z, partial, unknown, rows)
+        if self._kept is None:
+            for rows in self.clusters.batches(self.studies, self.parts.__contains__):
+                for part, z, value in self._terms(rows):
+                    score[part] += _weighted_sum(z, value_of(value))
+                    for unknown, partial in partials_of(value).items():
+                        jacobian[part, self.parts[unknown]] -= _cross(z, partial, unknown, rows)
+        else:
+            for study in self.studies:
+                active = self._active_places(study)
+                for _, (own_score, slopes) in self._sums_by_batch(study):
+                    score[active] += own_score
+                    jacobian[np.ix_(active, active)] -= slopes.sum(axis=0)
         if self.penalty is not None:
             score += self.pull - self.penalty @ self.theta
             jacobian += self.penalty
@@ -196,11 +209,9 @@ class Block:
         result = Influence(sandwich @ self.inverse.matrix.T, jackknife @ self.inverse.matrix.T)
         lone: list[Array] = []
         for study in self.studies:
-            places = _places(self._active[study])
-            active = np.concatenate([np.arange(self.size)[self.parts[u]] for u in places])
+            active = self._active_places(study)
             reduced = Reduced(self._whole_inverse, active) if len(active) < self.size else None
-            for rows in self.clusters.batches([study], self.parts.__contains__, len(active)):
-                own, parts = rows.participants, self._jacobians(rows, places)
+            for own, (_, parts) in self._sums_by_batch(study):
                 if reduced is None:
                     result.jackknife[own], found = leave_out(self.inverse, parts, jackknife[own])
                 else:
@@ -252,9 +263,26 @@ class Block:
             jackknife -= earlier[unknown].jackknife @ derivative.T
         return sandwich, jackknife
 
-    def _jacobians(self, rows: Rows, places: Mapping[Unknown, slice]) -> Array:
-        """Return −J_i for a batch, on the unknowns that have these places."""
-        terms = list(self._terms(rows))
+    def _active_places(self, study: int) -> Array:
+        """Return the places in θ of the unknowns that a study's rows have."""
+        return np.concatenate([np.arange(self.size)[self.parts[u]] for u in self._active[study]])
+
+    def _sums_by_batch(self, study: int) -> Iterator[tuple[slice, Sums]]:
+        """Yield each batch's participants and sums, on the study's own unknowns."""
+        designs = tuple(unknown.design for unknown in self._active[study])
+        width = sum(design.rank for design in designs)
+        for rows in self.clusters.batches([study], self.parts.__contains__, width):
+            if self._kept is None:
+                yield rows.participants, self._sums(rows)
+            else:
+                batch = (rows.span.start, designs)
+                yield (
+                    rows.participants,
+                    self._kept.get(study, batch, functools.partial(self._sums, rows)),
+                )
+
+    def _sums(self, rows: Rows) -> Sums:
+        terms, places = list(self._terms(rows)), _places(self._active[rows.study])
         size = sum(len(z) for _, z, _ in terms)
         parts = np.empty((len(rows.lengths), size, size))
         slopes = np.empty((size, rows.span.stop - rows.span.start))
@@ -262,7 +290,7 @@ class Block:
             for (_, z, value), row in zip(terms, places.values(), strict=True):
                 np.multiply(z, partials_of(value).get(unknown, 0.0), out=slopes[row])
             rows.products(slopes, rows.of(unknown.design.columns), parts[:, :, column])
-        return parts
+        return np.concatenate([_weighted_sum(z, value_of(v)) for _, z, v in terms]), parts
 
 
 def _places(unknowns: Sequence[Unknown]) -> dict[Unknown, slice]:

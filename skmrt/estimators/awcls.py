@@ -54,10 +54,16 @@ class AWCLS(VarianceWeighted):
         columns = fit_gamma(analysis, self.gamma_zeros, self.links)
         beta_s = shared.tau.estimate
         is_linear = all(column.link == "identity" for column in columns)
+        design, by_arm = analysis.f_s.design, np.eye(len(shared.tau.unknowns))
+        to_raw = np.kron(by_arm, design.to_raw[design.kept])
+        gamma = np.column_stack([column.projection.coef for column in columns])
         return Solution.pooled(
             apportion([column.projection for column in columns], beta_s),
             shared,
             curve=None if is_linear else LinkedShape.of(columns, beta_s),
+            gradient=np.kron(by_arm, gamma) @ to_raw,
+            # The curve's parameters are Γ's and then β_s.
+            curve_gradient=None if is_linear else np.pad(to_raw, [(gamma.size, 0), (0, 0)]),
             attributes={"gamma_": np.column_stack([column.gamma.coef for column in columns])},
         )
 

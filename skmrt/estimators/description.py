@@ -109,7 +109,7 @@ def _common(analysis: Analysis, method: str, assumptions: Sequence[str]) -> Fact
         "missing at random": trial.observed is not None,
     }
     controls, collinear = _in_use(analysis, "g", spec.controls)
-    notes = list(analysis.notes)
+    notes = []
     if (g := analysis.fitted("g")) and (splines := g.encoder.merged_knots):
         notes.append(f"{listing(splines)} had tied knots, and was fitted with the distinct knots.")
     # `window` marks its frame, and pandas hands the mark on to the column of weights.

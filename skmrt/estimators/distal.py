@@ -16,6 +16,7 @@ from skmrt.estimators.description import describe_distal
 from skmrt.estimators.method import SingleMethod, estimator
 from skmrt.estimators.record import target_of
 from skmrt.fitting.analysis import Analysis
+from skmrt.fitting.carriers import distal_people, warn_of_heavy_users
 from skmrt.fitting.requirements import require_participants
 from skmrt.fitting.scoring import Scorer
 from skmrt.fitting.specification import specify
@@ -85,6 +86,10 @@ class Distal(SingleMethod):
         facts = describe_distal(analysis, self._name, self._assumes, solution.fitting, q)
         df = residual_df(analysis.clusters.n_participants, len(estimate.coef))
         result = Result(estimate, target, facts, df)
+        people = distal_people(analysis, len(target.effects))
+        result.count_people(people, people, {})
+        result.warn_of_few_people()
+        warn_of_heavy_users(analysis.trial, [0])
         result.controls = "each arm has its own model of the distal outcome"
         mean = partial(by_arm_received, [own.recipe for own in solution.by_arm])
         scorer = Scorer.of(analysis, mean, None)

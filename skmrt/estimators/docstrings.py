@@ -60,6 +60,10 @@ controls_by_study : bool, default=False
     Whether each study has its own control coefficients.
 cov_type : {"jackknife", "sandwich"}, default="jackknife"
     The covariance, clustered by participant. The sandwich is too small in small trials.
+df_method : {"standard", "effective"}, default="standard"
+    The rule for the degrees of freedom. "standard" gives one number to the whole fit, as R does.
+    "effective" limits each contrast's to the participants whom it rests on, less one. Use it where
+    a moderator has a level with few people.
 weights : {"optimal", "kronecker", "equal"}, default="optimal"
     How the components are combined: by matrices, by one number each, or by their mean.
 reference : label, default=None
@@ -97,11 +101,18 @@ cov_ : ndarray of shape (n_coefficients, n_coefficients)
 coef_names_ : ndarray of str
     The coefficients' names; with several arms, "arm:column".
 df_ : float
-    The degrees of freedom of intervals and tests.
+    The degrees of freedom of intervals and tests. With ``df_method="effective"`` each has its own,
+    and this is the least of the coefficients'.
+effective_participants_ : ndarray of shape (n_coefficients,)
+    How many equally informative participants each coefficient rests on.
 influence_ : pandas.DataFrame
     One row per (study, participant), and a few for each summary. Its cross-product is `cov_`.
 warnings_ : list of str
     The warnings of `fit`, which the summary repeats.""",
+    "p_r": """\
+outcome_means_ : pandas.Series
+    Each arm's mean outcome in the internal study, weighted for the probability of treatment, the
+    sample weights and missing outcomes.""",
     "shared_moderators": """\
 shared_coef_, shared_coef_names_ : ndarray
     β_s, the effect given S, and its names, where the method fits it.""",

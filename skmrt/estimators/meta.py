@@ -10,7 +10,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
-from skmrt._messages import listing, note
+from skmrt._messages import listing, logged_warnings, note
 from skmrt.estimators.base import EffectEstimator
 from skmrt.estimators.docstrings import document
 from skmrt.fitting.specification import check_options
@@ -34,11 +34,16 @@ class MetaEstimator(EffectEstimator):
         member may be set to "drop". One wrapped in ``FrozenEstimator`` is not refitted.
     weights : {"optimal", "kronecker", "equal"}, default="optimal"
         How the members are combined: by matrices, by one number each, or by their mean.
+    df_method : {"standard", "effective"}, default="standard"
+        The rule for the degrees of freedom, as for `WCLS`. "effective" is handed on to the members,
+        and is also used if any member asks for it.
 
     Attributes
     ----------
     coef_, stderr_, cov_, coef_names_, df_, influence_, warnings_
         As for `WCLS`.
+    effective_participants_, outcome_means_
+        The same, from the internal study's rows.
     components_, weights_, agreement_test_
         As for `PETWCLS`, under the members' names.
     estimators_ : list of estimators
@@ -62,13 +67,26 @@ class MetaEstimator(EffectEstimator):
 
     estimators_: list[EffectEstimator]
 
-    def __init__(self, estimators: Sequence[tuple[str, Any]], weights: str = "optimal") -> None:
+    df_method = "standard"  # for pickles that are older than it
+
+    def __init__(
+        self,
+        estimators: Sequence[tuple[str, Any]],
+        weights: str = "optimal",
+        *,
+        df_method: str = "standard",
+    ) -> None:
         self.estimators = estimators
         self.weights = weights
+        self.df_method = df_method
 
     @classmethod
     def from_fitted(
-        cls, estimators: Sequence[tuple[str, Any]] | Mapping[str, Any], weights: str = "optimal"
+        cls,
+        estimators: Sequence[tuple[str, Any]] | Mapping[str, Any],
+        weights: str = "optimal",
+        *,
+        df_method: str = "standard",
     ) -> Self:
         """Combine estimators that are fitted already, with no refit.
 
@@ -78,6 +96,8 @@ class MetaEstimator(EffectEstimator):
             The fitted members. Their participants are matched by study and id.
         weights : {"optimal", "kronecker", "equal"}, default="optimal"
             How they are combined.
+        df_method : {"standard", "effective"}, default="standard"
+            "effective" needs a member that was fitted so. With one, it is used in any case.
 
         Returns
         -------
@@ -85,13 +105,15 @@ class MetaEstimator(EffectEstimator):
             A fitted estimator.
         """
         pairs = list(estimators.items()) if isinstance(estimators, Mapping) else estimators
-        meta = cls(pairs, weights)
+        meta = cls(pairs, weights, df_method=df_method)
         members = {name: _as_fitted(name, member) for name, member in meta._members().items()}
-        state = meta._combine(members)
+        with logged_warnings() as log:
+            note([warning for member in members.values() for warning in member.warnings_])
+            state = meta._combine(members)
         first = vars(next(iter(members.values())))
         inputs = ("_columns_in", "n_features_in_", "feature_names_in_")
         state |= {name: first[name] for name in inputs if name in first}
-        return meta._keep(state, (w for member in members.values() for w in member.warnings_))
+        return meta._keep(state, log)
 
     def _pairs(self) -> list[tuple[str, Any]]:
         """Return `estimators`, or nothing if it is malformed: `get_params` must still work."""
@@ -104,7 +126,7 @@ class MetaEstimator(EffectEstimator):
         return []
 
     def _members(self) -> dict[str, Any]:
-        check_options({"weights": self.weights})
+        check_options({"weights": self.weights, "df_method": self.df_method})
         pairs = self._pairs()
         members = {name: member for name, member in pairs if member != "drop"}
         if not members:
@@ -150,17 +172,27 @@ class MetaEstimator(EffectEstimator):
     def _fitted_state(self, data: UserData) -> dict[str, Any]:
         members = {}
         for name, member in self._members().items():
-            frozen = isinstance(member, FrozenEstimator)
-            members[name] = (
-                _as_fitted(name, member) if frozen else clone(member)._fit_with_others(data)
-            )
+            if isinstance(member, FrozenEstimator):
+                members[name] = _as_fitted(name, member)
+            else:
+                member = clone(member)
+                if self.df_method == "effective":
+                    member.df_method = "effective"
+                members[name] = member._fit_with_others(data)
             note(members[name].warnings_)
         return self._combine(members)
 
     def _combine(self, members: Mapping[str, EffectEstimator]) -> dict[str, Any]:
         results = {name: member._result for name, member in members.items()}
         fitted = {"estimators_": list(members.values()), "named_estimators_": Bunch(**members)}
-        return {"_result": combine_results(results, self.weights), **fitted}
+        result = combine_results(results, self.weights)
+        if self.df_method == "effective" and result.target.df_method != "effective":
+            raise ValueError(
+                "df_method='effective' needs to know who carries each contrast, which a member "
+                "keeps only if it was fitted with df_method='effective'. Fit the members so."
+            )
+        result.warn_of_few_people()
+        return {"_result": result, **fitted}
 
     def _score(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:
         return float(np.mean([member._score(table, y, arguments) for member in self.estimators_]))

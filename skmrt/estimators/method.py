@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeAlias, TypeVar, dataclass_transform
 import numpy as np
 import pandas as pd
 
-from skmrt._messages import warn
+from skmrt._messages import logged_remarks, warn
 from skmrt.borrowing.checks import check_shared_effect
 from skmrt.borrowing.equation import SharedEquation, SharedFit
 from skmrt.borrowing.lambdas import Measured
@@ -15,6 +15,7 @@ from skmrt.borrowing.loss import warn_if_less_precise
 from skmrt.borrowing.projection import Projection, project_fit
 from skmrt.borrowing.row_precision import weigh_rows
 from skmrt.equations.combine import Combination, Estimate
+from skmrt.equations.kept import KeptSums
 from skmrt.estimators.base import EffectEstimator
 from skmrt.estimators.description import describe
 from skmrt.estimators.docstrings import document
@@ -23,11 +24,12 @@ from skmrt.estimators.solution import Solution
 from skmrt.exceptions import EstimationError, OutcomeWarning
 from skmrt.external.effect import ExternalEffect
 from skmrt.fitting.analysis import Analysis
-from skmrt.fitting.blocks import UNWEIGHTED
+from skmrt.fitting.blocks import Weighting
 from skmrt.fitting.information import information_of
 from skmrt.fitting.scales import equations_of
 from skmrt.fitting.specification import specify
 from skmrt.inference.degrees import residual_df
+from skmrt.inference.intervals import Inference
 from skmrt.inference.scales import DIFFERENCE, Scale
 from skmrt.inference.testing import chi_square_test
 from skmrt.inputs.distal import is_constant_within_participants
@@ -57,6 +59,7 @@ class SingleMethod(EffectEstimator):
     propensity_model: Any = None
     outcome_model: Any = None
     cov_type: str = "jackknife"
+    df_method: str = "standard"
     reference: Any = None
     missing: str = "raise"
     cv: Any = 5
@@ -86,7 +89,7 @@ class Method(SingleMethod):
         """Fit τ = f_s'β_s on every source."""
         return weigh_rows(SharedEquation(analysis).in_full())
 
-    def _check(self, analysis: Analysis, solution: Solution) -> None:
+    def _check(self, analysis: Analysis, solution: Solution, inference: Inference) -> None:
         """Warn of whatever is amiss with a solution."""
 
     def _analyse(self, data: UserData, all_studies: bool = False) -> Analysis:
@@ -103,16 +106,20 @@ class Method(SingleMethod):
 
     def _fitted_state(self, data: UserData) -> dict[str, Any]:
         analysis = self._analyse(data)
-        with analysis.spec.blaming_defaults():
-            solution = self._solve(analysis)
-        if is_constant_within_participants(analysis.trial):
-            warn(
-                f"{data.y.label} never changes within a participant, so it seems to be measured "
-                "once, at the end. The controls can then absorb its effect. Use DCEE.",
-                OutcomeWarning,
-            )
-        self._check(analysis, solution)
-        return record(analysis, solution, self._describe(analysis, solution))
+        with logged_remarks() as remarks:
+            with analysis.spec.blaming_defaults():
+                solution = self._solve(analysis)
+            if is_constant_within_participants(analysis.trial):
+                warn(
+                    f"{data.y.label} never changes within a participant, so it seems to be "
+                    "measured once, at the end. The controls can then absorb its effect. Use DCEE.",
+                    OutcomeWarning,
+                )
+            state = record(analysis, solution, self._describe(analysis, solution))
+            result = state["_result"]
+            self._check(analysis, solution, result.inference)
+        result.facts = replace(result.facts, notes=(*remarks, *result.facts.notes))
+        return state
 
 
 @estimator
@@ -123,8 +130,9 @@ class Unshared(Method):
     pooled: bool = False
 
     def _solve(self, analysis: Analysis) -> Solution:
+        weighting = Weighting(kept=KeptSums(np.ones(len(analysis.all_studies))))
         fit = equations_of(analysis).regress(
-            analysis, analysis.r_level, analysis.all_studies, UNWEIGHTED
+            analysis, analysis.r_level, analysis.all_studies, weighting
         )
         n_participants, size = analysis.clusters.n_participants, fit.block.inverse.rank
         df = None if fit.controls is None else residual_df(n_participants, size)
@@ -151,7 +159,7 @@ class Borrowing(Method):
         """Return the fit in which to look for a discrepancy, if one could bias the method."""
         return solution.shared
 
-    def _check(self, analysis: Analysis, solution: Solution) -> None:
+    def _check(self, analysis: Analysis, solution: Solution, inference: Inference) -> None:
         found = solution.estimate
         estimate = found.estimate if isinstance(found, Combination) else found
         weights = found.weights if isinstance(found, Combination) else {}
@@ -161,13 +169,11 @@ class Borrowing(Method):
             joined = Estimate.join(list(parts.values()))
             return joined.transform(np.hstack([weights[n] for n in parts])) if weights else joined
 
-        check_shared_effect(
-            solution.shared, self._shared_effect_in_doubt(analysis, solution), estimate,
-            solution.projection, resting_on_formula,
-        )  # fmt: skip
+        relied_on, in_doubt = solution.shared, self._shared_effect_in_doubt(analysis, solution)
+        check_shared_effect(relied_on, in_doubt, estimate, solution.projection, resting_on_formula)
         if (analysis.external or analysis.spec.external_effects) and solution.controls:
             can_weight = getattr(self, "variance_model", "") is None
-            warn_if_less_precise(analysis, estimate, solution.outcome, can_weight)
+            warn_if_less_precise(analysis, estimate, inference, solution.outcome, can_weight)
 
 
 @estimator
@@ -199,7 +205,11 @@ class Projected(Borrowing):
         index = pd.Index(names, name="study", tupleize_cols=False)
         attributes = {"borrowing_": pd.Series(shared.lambdas[1:], index, name="weight")}
         return Solution.pooled(
-            projection.estimate, shared, projection=projection, attributes=attributes
+            projection.estimate,
+            shared,
+            projection=projection,
+            gradient=projection.gradient,
+            attributes=attributes,
         )
 
 

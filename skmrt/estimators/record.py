@@ -1,5 +1,6 @@
 """Turn solved equations into the attributes of a fitted estimator, which hold no rows."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -11,18 +12,22 @@ from scipy import linalg
 from skmrt._messages import silenced
 from skmrt._typing import Array
 from skmrt.borrowing.equation import SharedEquation, SharedFit, summary_noise
+from skmrt.borrowing.people import shared_people
 from skmrt.borrowing.projection import Projection, project_fit
 from skmrt.borrowing.row_precision import weigh_rows
 from skmrt.borrowing.variance_check import weighting_test
-from skmrt.equations.combine import covariance_root
+from skmrt.equations.combine import Combination, covariance_root
 from skmrt.estimators.solution import Solution
 from skmrt.exceptions import EstimationError
 from skmrt.fitting.analysis import Analysis, ConstantNuisances
 from skmrt.fitting.blocks import UNWEIGHTED
+from skmrt.fitting.by_arm import outcome_means
+from skmrt.fitting.carriers import control_people, people_in, warn_of_heavy_users
 from skmrt.fitting.scales import equations_of
 from skmrt.fitting.scoring import Scorer
 from skmrt.formulas.domain import domains_of
 from skmrt.inference.intervals import Inference
+from skmrt.inference.people import People
 from skmrt.results.facts import Facts
 from skmrt.results.result import Result, infer
 from skmrt.results.target import Target, numeric_variables
@@ -35,10 +40,10 @@ def record(analysis: Analysis, solution: Solution, facts: Facts) -> dict[str, An
         analysis.trial.label_order, np.arange(len(target.sums), len(target.sources[0]))
     )
     curve = solution.curve and (solution.curve[0], solution.curve[1].take(order))
-    result = Result(
-        solution.estimate.take(order), target, facts, solution.df, curve,
-        bias=solution.projection.bias if solution.projection else None,
-    )  # fmt: skip
+    bias = solution.projection.bias if solution.projection else None
+    result = Result(solution.estimate.take(order), target, facts, solution.df, curve, bias=bias)
+    _count_people(result, analysis, solution)
+    result.outcome_means = outcome_means(analysis)
     result.controls = _controls(analysis, solution, result.inference.df)
     result.information = solution.information
     by_row = shared.rows if shared else None
@@ -50,12 +55,37 @@ def record(analysis: Analysis, solution: Solution, facts: Facts) -> dict[str, An
         **solution.attributes,
     }
     if shared and by_row:
-        test = weighting_test(shared, result.inference.df)
+        test = weighting_test(shared, result.inference)
         state |= {"variance_model_": by_row.model, "weighting_test_": test}
         result.facts = replace(facts, weighting_test=test)
     if shared and solution.projection and target.summaries:
         result.studies = _each_alone(shared, solution.projection, target, order)
     return state
+
+
+def _count_people(result: Result, analysis: Analysis, solution: Solution) -> None:
+    """Work out who carries the estimate, and warn where they are few."""
+    shared, found = solution.shared, solution.estimate
+    baseline = (shared.tau if shared else solution.outcome).baseline
+    own = internal = people_in(analysis, analysis.internal, baseline)
+    studies: Sequence[int] = analysis.all_studies
+    of_curve, of_components = None, {}
+    if shared is not None and solution.gradient is not None:
+        of_shared = shared_people(shared)
+        own, studies = of_shared.through(solution.gradient), shared.tau.block.studies
+        if solution.curve_gradient is not None:
+            of_curve = of_shared.through(solution.curve_gradient)
+    elif isinstance(found, Combination):
+        # The internal rows stand for a combination, which errs on the safe side.
+        if "internal" not in found.components:
+            own = people_in(analysis, analysis.external, baseline)
+        for study in analysis.external if analysis.spec.df_method == "effective" else ():
+            of_components[analysis.component_name(study)] = people_in(analysis, [study], baseline)
+    elif analysis.external:
+        own = people_in(analysis, studies, baseline)
+    result.count_people(own, internal, of_components, of_curve)
+    result.warn_of_few_people()
+    warn_of_heavy_users(analysis.trial, studies)
 
 
 def _scorer(analysis: Analysis, solution: Solution) -> Scorer:
@@ -102,7 +132,12 @@ def _controls(analysis: Analysis, solution: Solution, df: float) -> Inference | 
     blank = np.where(loose | (scale == 0), np.nan, 1)
     names = tuple(name for unknown in alpha.every for name in alpha.names(unknown))
     coef, root = to_raw @ block.theta[:size], covariance_root(phi) @ to_raw.T
-    return Inference(names, coef * blank, root * blank, df, analysis.spec.scale)
+    found = Inference(names, coef * blank, root * blank, df, analysis.spec.scale)
+    if analysis.spec.df_method == "standard":
+        return found
+    lambdas = solution.shared.lambdas if solution.shared else np.ones(len(analysis.all_studies))
+    counts = control_people(analysis, fit, lambdas).through(to_raw).count()
+    return replace(found, people=(People.from_counts(counts),))
 
 
 def _each_alone(
@@ -110,12 +145,14 @@ def _each_alone(
 ) -> dict[Any, Inference]:
     """Estimate β_r from each source that determines it, for a forest plot."""
     equation, found = shared.equation, {}
-    gradient = projection.effect.gradient(shared.tau)
+    gradient = projection.gradient
     for s, label in enumerate(equation.analysis.trial.studies):
         with silenced(), suppress(EstimationError):
             alone = equation.alone(s)
             if np.allclose(gradient @ alone.unknown, 0):
-                found[label] = infer(project_fit(alone).estimate.take(order), target)
+                own = project_fit(alone)
+                people = shared_people(alone).through(own.gradient)
+                found[label] = infer(own.estimate.take(order), target, people=people)
     for effect, summary in zip(target.summaries, equation.summaries, strict=True):
         term = summary.contribution(by_precision=False)
         K = gradient @ np.linalg.pinv(term.H, 1e-10, hermitian=True)
@@ -140,6 +177,7 @@ def target_of(analysis: Analysis) -> Target:
         domain=domains_of(analysis.f_r.encoder, trial.features, trial.spans[0]),
         internal=None if data.study is None else trial.studies[0],
         cov_type=analysis.spec.cov_type,
+        df_method=analysis.spec.df_method,
         participants=trial.participants,
         sums=np.column_stack([trial.lengths, *sums])[trial.label_order],
         complete=not trial.dropped.any(),

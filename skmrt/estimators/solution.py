@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from skmrt._typing import Array
 from skmrt.borrowing.equation import SharedFit
 from skmrt.borrowing.projection import Projection
 from skmrt.equations.combine import Combination, Estimate
@@ -24,6 +25,9 @@ class Solution:
     df: float | None = None  # None for the Satterthwaite rule
     curve: tuple[Shape, Estimate] | None = None  # where the effect is not linear in f_r
     projection: Projection | None = None  # of β_s, where the method made it
+    # The derivatives by β_s of an estimate that is a function of it alone, and of its curve.
+    gradient: Array | None = None
+    curve_gradient: Array | None = None
     attributes: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod

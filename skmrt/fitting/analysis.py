@@ -48,7 +48,6 @@ class Analysis(Designs):
     def __init__(self, spec: Specification, data: UserData, trial: Trial | None = None) -> None:
         super().__init__(spec, data, trial)
         self.fitter = CrossFitter(self.trial, spec.cv, spec.n_jobs)
-        self.notes: list[str] = []  # for the summary
 
     def _learned_from(self, learner: Any, terms: Terms) -> tuple[Any, ...]:
         return learner, terms, repr(self.f_r.encoder.state), self.spec.cv, self.within_studies

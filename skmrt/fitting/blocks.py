@@ -12,6 +12,7 @@ from skmrt._typing import Array
 from skmrt.equations.clusters import Rows
 from skmrt.equations.combine import Estimate
 from skmrt.equations.dual import Value, dot
+from skmrt.equations.kept import KeptSums
 from skmrt.equations.regression import ArmFunction, RowFunction
 from skmrt.equations.solve import solve_linear
 from skmrt.equations.stack import Block, Equation, Unknown
@@ -74,6 +75,7 @@ class Weighting:
     rows: RowFunction | None = None
     penalty: Array | None = None
     pull: Array | float = 0.0
+    kept: KeptSums | None = None  # for linear equations whose jackknife will be asked for
 
     def block(
         self,
@@ -89,9 +91,8 @@ class Weighting:
             pull = np.concatenate([np.zeros(before), np.zeros(len(penalty)) + pull])
             penalty = linalg.block_diag(np.zeros((before, before)), penalty) if before else penalty
 
-        return Block(
-            analysis.clusters, studies, unknowns, equation, analysis.name(studies), penalty, pull
-        )
+        what = analysis.name(studies)
+        return Block(analysis.clusters, studies, unknowns, equation, what, penalty, pull, self.kept)
 
 
 UNWEIGHTED = Weighting()
@@ -118,10 +119,10 @@ def times_variance(p: Sequence[Value], values: Sequence[Value]) -> list[Value]:
 def weigh_and_centre(analysis: Analysis, level: Level, rows: Rows) -> tuple[Value, list[Value]]:
     """Return W = p(A) / p_h(A), times O/π, and c = 1{A = k} − p(k)."""
     a, p = list(rows.of(analysis.trial.received)), level.p(rows)
-    return _inverse_probability(analysis, rows, dot(a, p)), minus(a[1:], p[1:])
+    return inverse_probability(analysis, rows, dot(a, p)), minus(a[1:], p[1:])
 
 
-def _inverse_probability(analysis: Analysis, rows: Rows, value: Value) -> Value:
+def inverse_probability(analysis: Analysis, rows: Rows, value: Value) -> Value:
     """Divide by p_h(A), and multiply by O/π."""
     value = value / dot(list(rows.of(analysis.trial.received)), analysis.p_h(rows))
     return value if analysis.missingness is None else value * analysis.observed(rows)
@@ -138,7 +139,7 @@ def arm_error(
 def pseudo_outcomes(analysis: Analysis, m: ArmMeans, rows: Rows) -> list[Value]:
     """Return Ỹ_k = m_k + 1{A = k} (Y − m_k) / p_h(k) for every arm, the reference first."""
     means = [mean(rows) for mean in m.means]
-    scaled = _inverse_probability(analysis, rows, arm_error(analysis, m, rows, means))
+    scaled = inverse_probability(analysis, rows, arm_error(analysis, m, rows, means))
     return [
         m_k + a_k * scaled for m_k, a_k in zip(means, rows.of(analysis.trial.received), strict=True)
     ]
@@ -147,7 +148,7 @@ def pseudo_outcomes(analysis: Analysis, m: ArmMeans, rows: Rows) -> list[Value]:
 def inverse_weighted(analysis: Analysis, rows: Rows, error: Value) -> list[Value]:
     """Return (1{A = k} − 1{A = 0}) · error / p_h(A)."""
     a = list(rows.of(analysis.trial.received))
-    scaled = _inverse_probability(analysis, rows, error)
+    scaled = inverse_probability(analysis, rows, error)
     return [(a_k - a[0]) * scaled for a_k in a[1:]]
 
 
@@ -216,10 +217,12 @@ def _orthogonal(
         return minus([y_k - untreated for y_k in treated], effects)
 
     effect = solve_gaps(analysis, level, studies, gaps, weighting)
-    return Regression(
-        effect.unknowns, effect.block, lambda rows: gaps(rows, effect(rows)), m.recipe,
-        partial(arm_error, analysis, m),
-    )  # fmt: skip
+
+    def residual(rows: Rows) -> list[Value]:
+        return gaps(rows, effect(rows))
+
+    error = partial(arm_error, analysis, m)
+    return Regression(effect.unknowns, effect.block, residual, m.recipe, error)
 
 
 def wcls(

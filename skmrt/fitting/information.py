@@ -1,15 +1,30 @@
 """H and M: what a study's rows tell about an effect, and how far a discrepancy can move it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
 from skmrt._typing import Array
+from skmrt.equations.clusters import Rows
 from skmrt.equations.design import interact
 from skmrt.equations.regression import RowFunction
 from skmrt.fitting.analysis import Analysis, Level
 from skmrt.fitting.blocks import Regression, times_variance
 from skmrt.results.information import Information
+
+RowInformation = Callable[[Rows], Iterable[Array]]  # u, column by column, as (arms, rows)
+
+
+def row_information(level: Level, scale: RowFunction | None) -> RowInformation:
+    """Return u, which is σ² times `scale`."""
+
+    def u(rows: Rows) -> Iterator[Array]:
+        p, factor = level.p(rows), None if scale is None else scale(rows)
+        for unit in np.eye(len(p) - 1).tolist():
+            u_k = np.array(np.broadcast_arrays(*times_variance(p, unit))).reshape(len(unit), -1)
+            yield u_k if factor is None else u_k * factor
+
+    return u
 
 
 def moments(
@@ -20,10 +35,9 @@ def moments(
     n_arms = len(trial.arms.labels) - 1
     H, *M = np.zeros((1 + n_arms, n_arms * design.rank, n_arms * design.rank))
     for rows in analysis.clusters.batches(studies):
-        f, p = rows.of(design.columns), level.p(rows)
-        for k, unit in enumerate(np.eye(n_arms).tolist()):
-            u_k = np.array(np.broadcast_arrays(*times_variance(p, unit))).reshape(n_arms, -1)
-            moved = interact(u_k if scale is None else u_k * scale(rows), f)
+        f = rows.of(design.columns)
+        for k, u_k in enumerate(row_information(level, scale)(rows)):
+            moved = interact(u_k, f)
             weighted = moved if trial.weight is None else moved * rows.of(trial.weight)
             H[:, k * design.rank : (k + 1) * design.rank] += weighted @ f.T
             M[k] += weighted @ moved.T

@@ -1,6 +1,7 @@
 """The estimating equations on the relative-risk scale."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -134,6 +135,7 @@ def emee(
     """Fit EMEE on these studies, in its orthogonal form if a nuisance is cross-fitted."""
     require_participants(analysis, studies)
     require_events(analysis, level.f.encoder.terms, studies)
+    weighting = replace(weighting, kept=None)  # these equations are not linear
     fit = log_linear if analysis.m is None else _orthogonal
     return fit(analysis, level, studies, weighting)
 

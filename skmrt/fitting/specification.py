@@ -34,6 +34,7 @@ from skmrt.nuisance.crossfit import check_cv
 
 _CHOICES = {
     "cov_type": ("jackknife", "sandwich"),
+    "df_method": ("standard", "effective"),
     "missing": ("raise", "drop", "weight"),
     "weights": WEIGHTS,
 }
@@ -64,6 +65,7 @@ class Specification:
     controls_by_study: bool
     pooled: bool
     cov_type: str
+    df_method: str
     cv: Any
     n_jobs: int | None
     exposure: Terms | None  # exp of the controls' offsets
@@ -243,6 +245,7 @@ def specify(
         controls_by_study=bool(get("controls_by_study")),
         pooled=pooled,
         cov_type=parameters["cov_type"],
+        df_method=parameters["df_method"],
         cv=get("cv", 5),
         n_jobs=get("n_jobs"),
         exposure=exposure,

@@ -14,6 +14,7 @@ from skmrt._typing import Array
 from skmrt.formulas.encoding import Encoder
 from skmrt.inference.bias import Bias, margin
 from skmrt.inference.intervals import Imputations, Uncertain, t_quantile
+from skmrt.inference.people import People
 from skmrt.inference.scales import Scale
 from skmrt.inputs.options import check_alpha
 from skmrt.inputs.table import Table
@@ -81,6 +82,7 @@ class Curve(Uncertain):
     bias: Bias | None = None
     imputations: Imputations | None = None
     index_name: str = "arm"  # of the level that tells the curves apart
+    people: tuple[People, ...] = ()
 
     def _evaluate(self, table: Table) -> list[tuple[Array, Array]]:
         for name in self.encoder.terms.variables:

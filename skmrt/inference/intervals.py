@@ -1,7 +1,7 @@
 """Intervals and tests for linear combinations of estimated coefficients."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from skmrt.inference.bias import Bias, margin, two_sided_pvalue, worst_bias
 from skmrt.inference.contrasts import read_contrasts
 from skmrt.inference.degrees import barnard_rubin_df
 from skmrt.inference.frame import WideFrame
+from skmrt.inference.people import People, effective_df
 from skmrt.inference.scales import Scale, scale_named
 from skmrt.inference.testing import TestResult, wald_test
 from skmrt.inputs.options import check_alpha, check_choice
@@ -54,6 +55,8 @@ class Uncertain:
     df: float
     bias: Bias | None  # None without a bound
     imputations: Imputations | None
+    # Under df_method="effective", who carries the parameters: in the fit, or in each imputation.
+    people: tuple[People, ...]
 
     def uncertainty(self, matrix: Array) -> tuple[Array, Array, Any]:
         """Return the standard error, the worst bias and the degrees of freedom of each row."""
@@ -62,6 +65,8 @@ class Uncertain:
         if self.imputations is not None:
             share = self.imputations.share(matrix, stderr)
             df = barnard_rubin_df(share, self.imputations.count, self.imputations.complete_df)
+        if self.people:
+            df = effective_df(df, np.mean([own.through(matrix).count() for own in self.people], 0))
         return stderr, worst_bias(self.bias or (), matrix), df
 
     def tabulate(
@@ -115,6 +120,7 @@ class Inference(Uncertain):
     scale: Scale
     bias: Bias | None = None
     imputations: Imputations | None = None
+    people: tuple[People, ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state, scale=scale_named(state["scale"]))
@@ -123,6 +129,13 @@ class Inference(Uncertain):
     def stderr(self) -> Array:
         """The standard errors."""
         return np.linalg.norm(self.root, axis=0)
+
+    @property
+    def least_df(self) -> float:
+        """The least of the coefficients' degrees of freedom."""
+        if not self.people:
+            return self.df
+        return float(np.nanmin(self.uncertainty(np.eye(len(self.coef)))[2]))
 
     def margin(self, alpha: float) -> Array:
         """Return the half-widths of the two-sided intervals."""
@@ -148,6 +161,7 @@ class Inference(Uncertain):
         read = read_contrasts(L, self.names, columns_of)
         value, df = read.matrix @ self.coef - read.constants, self.df
         if self.imputations is not None:
-            df = float(self.uncertainty(read.matrix)[2].min())
+            df = float(replace(self, people=()).uncertainty(read.matrix)[2].min())
         bias = [root @ read.matrix.T for root in self.bias or ()]
-        return wald_test(value, self.root @ read.matrix.T, df, read.rank(), bias)
+        people = [own.through(read.matrix) for own in self.people]
+        return wald_test(value, self.root @ read.matrix.T, df, read.rank(), bias, people)

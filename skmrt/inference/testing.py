@@ -1,5 +1,6 @@
 """The result of a test, and the Wald statistic."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ from skmrt._typing import Array
 from skmrt.equations.combine import whitener
 from skmrt.exceptions import EstimationError
 from skmrt.inference.bias import Bias, two_sided_pvalue
+from skmrt.inference.people import People, effective_df
 
 
 @stored("TestResult")
@@ -26,7 +28,7 @@ class TestResult:
         The number of independent restrictions.
     pvalue : float
         From ``statistic / df`` on F(`df`, `df_denominator`), which is noncentral under
-        `max_discrepancy`.
+        `max_discrepancy`. With ``df_method="effective"`` that ratio is first scaled as Hotelling's.
     df_denominator : float
         Infinite for a chi-square test.
     """
@@ -55,11 +57,16 @@ def noncentral_f_tail(value: Any, rank: int, df: Any, noncentrality: Any) -> Any
 
 
 def wald_test(
-    value: Array, phi: Array, df: float, rank: int | None = None, bias: Bias = ()
+    value: Array,
+    phi: Array,
+    df: float,
+    rank: int | None = None,
+    bias: Bias = (),
+    people: Sequence[People] = (),
 ) -> TestResult:
     """Test that `value`, of covariance φ'φ, is zero but for `bias`.
 
-    `rank` counts its independent entries.
+    `rank` counts its independent entries. `people` asks for the effective degrees of freedom.
     """
     white = whitener(phi)
     rank = len(value) if rank is None else rank
@@ -70,10 +77,15 @@ def wald_test(
         )
     statistic = float(np.sum((value @ white) ** 2))
     shift = sum(np.linalg.norm(root @ white, 2) for root in bias)  # by the triangle inequality
+    f_value = statistic / rank
+    if people:  # the covariance rests on few of them, so Hotelling's scaling matters
+        nu = float(effective_df(df, np.mean([own.count_jointly() for own in people]).item()))
+        df = max(nu - rank + 1, 1)
+        f_value *= df / nu
     if not shift:
-        pvalue = special.fdtrc(rank, df, statistic / rank)
+        pvalue = special.fdtrc(rank, df, f_value)
     elif rank == 1:  # then the test is the interval's
         pvalue = two_sided_pvalue(np.sqrt([statistic]), np.ones(1), np.array([shift]), df)[0]
     else:
-        pvalue = noncentral_f_tail(statistic / rank, rank, df, shift**2)
+        pvalue = noncentral_f_tail(f_value, rank, df, shift**2)
     return TestResult(statistic, rank, float(pvalue), df)

@@ -76,10 +76,11 @@ def fit_formula(
     task: Task, columns: Columns, penalty: Array | None = None, learners: Sequence[Any] = ()
 ) -> Classifier:
     """Stack a logistic regression."""
-    fit = partial(
-        logistic, task.clusters, task.studies, columns.design, task.classes, task.argument,
-        weight=task.included,
-    )  # fmt: skip
+
+    def fit(penalty: Array | None) -> list[Unknown]:
+        clusters, design, rows = task.clusters, columns.design, task.included
+        return logistic(clusters, task.studies, design, task.classes, task.argument, penalty, rows)
+
     separated: tuple[str, ...] = ()
     try:
         logits = fit(penalty)
@@ -108,7 +109,9 @@ def _stack_learner(
     model, theirs, ridge = fit_exactly(learner, fitter.training(X, y, rows, groups))
     recipe = partial(transformed, learner_input, model)
     raw, has_intercept = recipe(task.trial), last_step(model).fit_intercept
-    names = [INTERCEPT] * has_intercept + [f"feature {j}" for j in range(len(raw) - has_intercept)]
+    names = [f"feature {j}" for j in range(len(raw) - has_intercept)]
+    if has_intercept:
+        names.insert(0, INTERCEPT)
     design = orthonormalise(raw, names)
     penalty = penalty_on(design, ridge, len(task.classes))
     fit = fit_formula(task, Columns(design, recipe), penalty, [model])
@@ -123,10 +126,8 @@ def fit_classifier(
     stacked = looks_logistic(learner) and _stack_learner(task, learner, learner_input, fitter)
     if stacked:
         return stacked
-    models, predicted = fitter.cross_fit(
-        task.argument, learner, learner_input(task.trial), task.labels(), task.rows(),
-        predict_classes,
-    )  # fmt: skip
+    X, y, rows = learner_input(task.trial), task.labels(), task.rows()
+    models, predicted = fitter.cross_fit(task.argument, learner, X, y, rows, predict_classes)
     recipe = FoldAverage(learner_input, models, predict_classes)
     return Classifier(
         lambda rows: list(rows.of(predicted)), recipe, learners=models, predicted=predicted

@@ -79,10 +79,10 @@ class DistalModels:
             def y_of_model(number: int) -> Array:
                 return predict_mean(earlier[number], inputs)[0]
 
+        X, every_row = learner_input(trial), np.ones_like(marked)
         models, predicted = self.fitter.cross_fit(
-            "outcome_model", learner, learner_input(trial), trial.y, marked, predict_mean,
-            np.ones_like(marked), y_of_model,
-        )  # fmt: skip
+            "outcome_model", learner, X, trial.y, marked, predict_mean, every_row, y_of_model
+        )
         recipe = FoldAverage(learner_input, models, predict_mean)
         return Mean(lambda rows: rows.of(predicted[0]), recipe, models)
 

@@ -107,10 +107,10 @@ class VarianceModel:
     def _learned(self, size: Array, mean: float) -> tuple[Columns, list[Any]]:
         trial, rows = self.trial, self.trial.in_studies(self.studies)
         learner_input = LearnerInput(self.shared, self.studies[1:])
+        X, train = learner_input(trial), rows & trial.seen
         models, predicted = self.fitter.cross_fit(
-            "variance_model", self.learner, learner_input(trial), size, rows & trial.seen,
-            predict_mean, rows,
-        )  # fmt: skip
+            "variance_model", self.learner, X, size, train, predict_mean, wanted=rows
+        )
         # A regressor may predict sizes near or below zero, whose logarithms would rule the fit.
         low = max(
             trial.quantile(predicted[0], _FLOOR_SHARE, self.span),

@@ -30,12 +30,17 @@ def _rubin(fits: Sequence[Inference]) -> Inference:
     bias = [
         root[:, o] / count for fit, o in zip(fits, orders, strict=True) for root in fit.bias or ()
     ]
-    pooled = Inference(
-        first.names, coefs.mean(axis=0), np.vstack([*within, between]), first.df, first.scale,
-        None if first.bias is None else bias,
-        Imputations(between, count, float(np.mean([fit.df for fit in fits]))),
-    )  # fmt: skip
-    return replace(pooled, df=float(np.nanmin(pooled.uncertainty(np.eye(len(first.names)))[2])))
+    unit = np.eye(len(first.names))
+    pooled = replace(
+        first,
+        coef=coefs.mean(axis=0),
+        root=np.vstack([*within, between]),
+        bias=None if first.bias is None else bias,
+        imputations=Imputations(between, count, float(np.mean([fit.df for fit in fits]))),
+        people=(),
+    )
+    people = [p.through(unit[o]) for fit, o in zip(fits, orders, strict=True) for p in fit.people]
+    return replace(pooled, df=float(np.nanmin(pooled.uncertainty(unit)[2])), people=tuple(people))
 
 
 def _difference(first: Any, other: Any) -> str | None:
@@ -44,6 +49,8 @@ def _difference(first: Any, other: Any) -> str | None:
         return f"method: {type(first).__name__} against {type(other).__name__}"
     if difference := ours.difference_in_kind(theirs):
         return difference
+    if ours.df_method != theirs.df_method:
+        return f"df_method: {ours.df_method!r} against {theirs.df_method!r}"
     for role in ("outcome", "treatment"):
         if (
             None not in (names := (getattr(ours, role), getattr(theirs, role)))
@@ -140,14 +147,23 @@ def _warn_of_other_rows(results: Sequence[Result]) -> None:
         )
 
 
+def _counts_by_name(result: Result, names: Sequence[str]) -> Array | None:
+    counts = result.effective_participants
+    return None if counts is None else counts[[result.inference.names.index(n) for n in names]]
+
+
 def _pool(results: Sequence[Result]) -> Result:
     pooled, inference = copy.copy(results[0]), _rubin([result.inference for result in results])
     pooled.inference = inference = replace(inference, root=covariance_root(inference.root))
     pooled.curve = replace(
-        pooled.curve, shape=LinearShape(inference.coef.reshape(len(pooled.curve.arms), -1)),
-        root=inference.root, df=inference.df, bias=inference.bias,
+        pooled.curve,
+        shape=LinearShape(inference.coef.reshape(len(pooled.curve.arms), -1)),
+        root=inference.root,
+        df=inference.df,
+        bias=inference.bias,
         imputations=inference.imputations,
-    )  # fmt: skip
+        people=inference.people,
+    )
     pooled.components, pooled.studies, pooled.information = {}, {}, _mean_information(results)
     controls = [r.controls for r in results if isinstance(r.controls, Inference)]
     if len(controls) == len(results) and len({fit.names for fit in controls}) == 1:
@@ -157,6 +173,7 @@ def _pool(results: Sequence[Result]) -> Result:
     facts = _pool_facts([result.facts for result in results])
     pooled.facts = replace(facts, assumptions=(*facts.assumptions, "imputations"))
     pooled.description = None
+    pooled.effective_participants = _mean([_counts_by_name(r, inference.names) for r in results])
     pooled.outcome_means = _mean([result.outcome_means for result in results])
     return pooled
 
@@ -167,7 +184,7 @@ class PooledImputations(Reporting):
 
     Attributes
     ----------
-    coef_, stderr_, cov_, coef_names_, warnings_
+    coef_, stderr_, cov_, coef_names_, effective_participants_, outcome_means_, warnings_
         As for `WCLS`.
     df_ : float
         The least of the coefficients' degrees of freedom. Each interval uses its own.

@@ -11,6 +11,7 @@ from skmrt._storage import VERSION
 from skmrt._typing import Array
 from skmrt.equations.combine import Estimate, combine
 from skmrt.external.effect import read_effects
+from skmrt.inference.people import People
 from skmrt.results.estimands import difference_in_estimand
 from skmrt.results.facts import Facts, Known, Model, Source
 from skmrt.results.result import Result
@@ -39,7 +40,10 @@ def combine_results(results: Mapping[str, Result], weights: str) -> Result:
                 "target can be combined: fit them alike, or leave one out."
             )
     target, places = _join([result.target for result in results.values()])
-    target = replace(target, summaries=_summaries(results, target))
+    # One member that asks for the effective degrees of freedom gives them to the combination.
+    counted = [result for result in results.values() if result.target.df_method == "effective"]
+    df_method = "effective" if counted else "standard"
+    target = replace(target, summaries=_summaries(results, target), df_method=df_method)
     estimates = {
         name: _aligned(results[name], target, own)
         for name, own in zip(results, places, strict=True)
@@ -48,15 +52,31 @@ def combine_results(results: Mapping[str, Result], weights: str) -> Result:
         estimates, weights, target.cov_type, np.arange(len(target.index)) < len(target.sums)
     )
     df = {name: result.inference.df for name, result in results.items()}
-    joined = Result(
-        combination, target, _describe(results, weights, target),
-        df=None if combination.rank else next(iter(df.values())), component_df=df,
-    )  # fmt: skip
+    own_df = None if combination.rank else next(iter(df.values()))
+    facts = _describe(results, weights, target)
+    joined = Result(combination, target, facts, own_df, component_df=df)
+    _count_people(joined, results, counted or list(results.values()))
     joined.controls = "each member has its own. Ask one of named_estimators_"
     # The means go with the counts, which are those of the member that used most rows.
     fullest = max(results.values(), key=lambda result: result.facts.sources[0].rows)
     joined.outcome_means = fullest.outcome_means
     return joined
+
+
+def _count_people(joined: Result, members: Mapping[str, Result], counted: Sequence[Result]) -> None:
+    """Take the internal study's participants, which errs on the safe side, from a member."""
+
+    def aligned(people: People, member: Result) -> People:
+        names = member.inference.names
+        return people.through(np.eye(len(names))[[names.index(n) for n in joined.inference.names]])
+
+    if first := next((result for result in counted if result.internal_people), None):
+        assert first.internal_people is not None
+        internal = aligned(first.internal_people, first)
+        own = {
+            n: aligned(m.inference.people[0], m) for n, m in members.items() if m.inference.people
+        }
+        joined.count_people(internal, internal, own)
 
 
 def _summaries(results: Mapping[str, Result], joint: Target) -> tuple[Any, ...]:

@@ -27,6 +27,7 @@ class Reporting(HoldsFrames):
     cov_: Array
     coef_names_: Array
     df_: float
+    effective_participants_: Array
     influence_: pd.DataFrame
     warnings_: list[str]
 

@@ -1,6 +1,7 @@
 """The per-participant record that a fitted estimator keeps."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
@@ -9,12 +10,16 @@ import pandas as pd
 
 from skmrt._frames import readable_in_r
 from skmrt._lazy import lazy
+from skmrt._messages import listing, warn
 from skmrt._storage import stored
+from skmrt._typing import Array
 from skmrt.equations.combine import Combination, Estimate, covariance_root
+from skmrt.exceptions import FewParticipantsWarning
 from skmrt.inference.bias import Bias, worst_bias
 from skmrt.inference.curve import Curve, LinearShape, Shape
 from skmrt.inference.degrees import cautious_df, satterthwaite_df
 from skmrt.inference.intervals import Inference
+from skmrt.inference.people import People
 from skmrt.inference.printout import Printout
 from skmrt.inference.testing import chi_square_test
 from skmrt.results.facts import Facts
@@ -24,14 +29,21 @@ from skmrt.results.summary import Description, describe_facts, plain_names
 from skmrt.results.target import Target
 from skmrt.results.wording import quantity_words, scale_words
 
+_FEW_PARTICIPANTS = 7
+
 
 def infer(
-    estimate: Estimate, target: Target, df: float | None = None, bias: Bias | None = None
+    estimate: Estimate,
+    target: Target,
+    df: float | None = None,
+    bias: Bias | None = None,
+    people: People | None = None,
 ) -> Inference:
-    """Take the covariance and degrees of freedom from the influence."""
+    """Take the covariance and degrees of freedom from the influence, and from who carries it."""
     phi = estimate.phi(target.cov_type)
     df = satterthwaite_df(phi, *target.sources) if df is None else df
-    return Inference(target.names(), estimate.coef, covariance_root(phi), df, target.scale, bias)
+    found = Inference(target.names(), estimate.coef, covariance_root(phi), df, target.scale, bias)
+    return found if people is None else replace(found, people=target.limiting_df(people))
 
 
 @stored("Component")
@@ -47,13 +59,13 @@ class Component:
     coef_names_ : ndarray of str
         The coefficients' names.
     df_ : float
-        Its degrees of freedom.
+        Its degrees of freedom; the least of them, where the coefficients have their own.
     """
 
     def __init__(self, inference: Inference) -> None:
         self._inference = inference
         self.coef_, self.stderr_ = inference.coef.copy(), inference.stderr
-        self.cov_, self.df_ = inference.root.T @ inference.root, inference.df
+        self.cov_, self.df_ = inference.root.T @ inference.root, inference.least_df
         self.coef_names_ = np.array(inference.names, dtype=object)
 
     @readable_in_r
@@ -80,6 +92,8 @@ class Result:
     controls: Inference | str = "it was pickled before fits kept them. Refit it"  # or why not
     information: Information | None = None
     outcome_means: pd.Series | None = None  # by arm
+    effective_participants: Array | None = None
+    internal_people: People | None = None  # who would carry the effect with no borrowing
     description: Description | None = None  # the summary that an earlier release stored
     studies: Mapping[Any, Inference] = MappingProxyType({})  # each source alone, beside summaries
 
@@ -119,6 +133,45 @@ class Result:
             index_name="effect" if target.parts else "arm",
         )
 
+    def count_people(
+        self,
+        own: People,
+        internal: People,
+        of_components: Mapping[str, People],
+        of_curve: People | None = None,
+    ) -> None:
+        """Record who carries the estimate, and let them limit the degrees of freedom if asked."""
+        self.effective_participants = counts = own.count()
+        if self.target.df_method == "standard":
+            self.internal_people = People.from_counts(
+                counts if internal is own else internal.count()
+            )
+            return
+        self.internal_people = internal.kept()
+        self.inference = replace(self.inference, people=(own.kept(),))
+        self.curve = replace(self.curve, people=((of_curve or own).kept(),))
+        self.components = {
+            name: replace(part, people=(of_components.get(name, own).kept(),))
+            for name, part in self.components.items()
+        }
+
+    def warn_of_few_people(self) -> None:
+        """Warn where the standard degrees of freedom far exceed a coefficient's participants."""
+        counts, df = self.effective_participants, self.inference.df
+        if counts is None or self.target.df_method != "standard":
+            return
+        few = np.flatnonzero((counts < _FEW_PARTICIPANTS) & (counts - 1 < df / 2))
+        if not len(few):
+            return
+        worst, *others = (self.inference.names[j] for j in few[np.argsort(counts[few].round(6))])
+        also = f" So few carry {listing(others)} too." if others else ""
+        warn(
+            f"The coefficient {worst!r} rests on about {counts[few].min():.1f} participants, yet "
+            f"its interval has {df:.0f} degrees of freedom, so it is too short and its p-value too "
+            f"small.{also} Set df_method='effective', or merge rare levels.",
+            FewParticipantsWarning,
+        )
+
     @lazy
     def facts(self) -> Facts:
         """How the effect was estimated. Only a fit of an earlier release has to work that out."""
@@ -134,6 +187,10 @@ class Result:
                 self.estimate.phi(self.target.cov_type), self.target.index, self.inference.names,
                 copy=True,
             )  # fmt: skip
+        if self.effective_participants is not None:
+            own["effective_participants_"] = self.effective_participants.copy()
+        if self.outcome_means is not None:
+            own["outcome_means_"] = self.outcome_means.copy()
         if self.inference.bias is not None:
             own["max_bias_"] = worst_bias(self.inference.bias, np.eye(len(self.inference.coef)))
         if self.components:

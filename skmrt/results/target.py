@@ -15,6 +15,7 @@ from skmrt._typing import Array
 from skmrt.formulas.domain import Domain
 from skmrt.formulas.encoding import Encoder
 from skmrt.formulas.terms import INTERCEPT
+from skmrt.inference.people import People
 from skmrt.inference.scales import Scale, scale_named
 
 
@@ -49,6 +50,7 @@ class Target(HoldsFrames):
     is_distal: bool = False
     studies_in_data: tuple[Any, ...] = ()  # in use or not, for the colours of plots
     parts: tuple[str, ...] = ()  # direct and indirect, where the effect is split
+    df_method: str = "standard"
     checksums: Mapping[str, Array] = field(default_factory=dict)  # see `results/estimands.py`
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -63,6 +65,10 @@ class Target(HoldsFrames):
     def estimand(self) -> str:
         """The kind of effect, in words."""
         return "mediated" if self.parts else "distal" if self.is_distal else "proximal"
+
+    def limiting_df(self, people: People) -> tuple[People, ...]:
+        """Return the participants whose number limits the degrees of freedom, under its rule."""
+        return (people.kept(),) if self.df_method == "effective" else ()
 
     def names(self, columns: tuple[str, ...] | None = None) -> tuple[str, ...]:
         """Name the coefficients on some columns, by default the moderators', arm by arm."""

@@ -1,6 +1,7 @@
 """Figures from the authors' R code, from R's MRTAnalysis 0.3.1, and from a separate prototype."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -206,3 +207,18 @@ def test_heartsteps_relative_risks_of_three_arms(heartsteps):
     with pytest.warns(ProbabilityWarning, match="30plus"):  # its arms' shares are off the design's
         model.fit(**given, study="age_group")
     check(model, [0.00113670, 0.03618573], [0.02522976, 0.02176058])
+
+
+@pytest.mark.parametrize(
+    ("y", "coef", "stderr", "means"),
+    [
+        ("opened_1h", 1.25969175, 0.09618073, [0.03632479, 0.12639821]),
+        ("opened_24h", 0.23132171, 0.03047436, [0.28015195, 0.34659636]),
+    ],
+)
+def test_drink_less(shared, y, coef, stderr, means):
+    controls = "age + audit + day + gender + employment + opened_last_night + opened_before"
+    model = EMEE(controls=controls, p_r=0.5, cov_type="sandwich")
+    model.fit(pd.read_csv(shared / "drinkless.csv"), y, "send", groups="user", p_h=0.6)
+    assert_allclose([*model.coef_, *model.stderr_], [coef, stderr], atol=1e-6)
+    assert_allclose(model.outcome_means_, means, atol=1e-6)

@@ -1,0 +1,105 @@
+"""The effective number of participants behind a contrast (after Carter, Schnepel and Steigerwald).
+
+Participant i's part of the working covariance of the contrasts C is V_i = C G P_i G' C'. Whitened
+so that these W_i sum to the identity, k contrasts rest on
+
+    n* = k (k + 1) / Σ_i [tr(W_i²) + tr(W_i)²]
+
+participants. Nothing here depends on the residuals, on purpose: the intervals that miss are those
+whose few residuals happen to be small.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from skmrt._storage import stored
+from skmrt._typing import Array
+from skmrt.equations.combine import covariance_root, root_of, whitener
+
+
+@stored("Moments")
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """All that n* needs of some participants' P_i."""
+
+    total: Array  # Σ P_i
+    spread: Array  # some matrices whose entries have the same sums of products as the P_i's
+
+    @classmethod
+    def of(cls, parts: Array) -> Self:
+        """Condense the P_i, given as (participants, size, size)."""
+        flat = parts.reshape(len(parts), -1)
+        if len(flat) > flat.shape[1]:
+            flat = covariance_root(flat)
+        return cls(parts.sum(axis=0), flat.reshape(-1, *parts.shape[1:]))
+
+    @classmethod
+    def shared_equally(cls, total: Array, n_participants: int) -> Self:
+        """Give each participant of a summary the same part of its information."""
+        return cls(total, total[None] / np.sqrt(n_participants))
+
+
+@stored("Carriers")
+@dataclass(frozen=True, eq=False)
+class Carriers:
+    """The participants of one source. `gain` is G, which takes their equations to the estimate."""
+
+    gain: Array
+    batches: Iterable[Moments]
+
+
+@stored("People")
+@dataclass(frozen=True, eq=False)
+class People:
+    """Who carries the estimate of some parameters."""
+
+    sources: Sequence[Carriers]
+
+    @classmethod
+    def from_counts(cls, counts: Array) -> Self:
+        """Keep each parameter's own n* alone, where no contrast will be asked for."""
+        unit = np.eye(len(counts))
+        return cls([Carriers(unit, [Moments(unit, unit[None] / np.sqrt(counts))])])
+
+    def through(self, matrix: Array) -> "People":
+        """Return who carries ``matrix @ parameters``."""
+        return People([replace(source, gain=matrix @ source.gain) for source in self.sources])
+
+    def kept(self) -> "People":
+        """Work out any batch that is still to be read from the rows, so that those can go."""
+        return People([replace(source, batches=tuple(source.batches)) for source in self.sources])
+
+    def count(self) -> Array:
+        """Return each parameter's n*, which is 1 / Σ share². It is inf where nobody carries it."""
+        total = squares = np.zeros(len(self.sources[0].gain))
+        for source in self.sources:
+            for batch in source.batches:
+                total = total + _diagonal(source.gain, batch.total)
+                squares = squares + sum(_diagonal(source.gain, part) ** 2 for part in batch.spread)
+        return np.divide(total**2, squares, out=np.full(len(total), np.inf), where=squares > 0)
+
+    def count_jointly(self) -> float:
+        """Return the n* of all parameters together."""
+        totals = [np.sum([batch.total for batch in s.batches], axis=0) for s in self.sources]
+        roots = [root_of(total) @ s.gain.T for s, total in zip(self.sources, totals, strict=True)]
+        white, spread = whitener(np.vstack(roots)), 0.0
+        for source in self.sources:
+            gain = white.T @ source.gain
+            # W_i has the same traces as this product, whose size does not grow with k.
+            for parts in (gain.T @ gain @ batch.spread for batch in source.batches):
+                traces = np.trace(parts, axis1=1, axis2=2)
+                spread += np.einsum("iab,iba->", parts, parts) + traces @ traces
+        k = white.shape[1]
+        return k * (k + 1) / spread
+
+
+def _diagonal(gain: Array, matrix: Array) -> Array:
+    return np.einsum("ca,ca->c", gain @ matrix, gain)
+
+
+def effective_df(df: Array | float, count: Array | float) -> Array:
+    """Return ν: the usual degrees of freedom, or n* − 1 where that is less."""
+    return np.maximum(np.minimum(df, np.round(np.asarray(count) - 1, 9)), 1)
