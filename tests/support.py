@@ -28,6 +28,10 @@ COLUMNS = {"y": "y", "A": "a", "study": "study", "groups": "user_id", "p_h": "p_
 rough_tilt = pytest.mark.filterwarnings(
     "ignore::skmrt.exceptions.TiltBiasWarning", "ignore::skmrt.exceptions.PrecisionWarning"
 )
+# The ends of a spline, and a rare level, rest on few of a tiny trial's participants.
+few_people = pytest.mark.filterwarnings(
+    "ignore:The coefficient .* rests on:skmrt.exceptions.FewParticipantsWarning"
+)
 
 
 def unavailable(reason):

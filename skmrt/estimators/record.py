@@ -137,7 +137,7 @@ def _controls(analysis: Analysis, solution: Solution, df: float) -> Inference | 
         return found
     lambdas = solution.shared.lambdas if solution.shared else np.ones(len(analysis.all_studies))
     counts = control_people(analysis, fit, lambdas).through(to_raw).count()
-    return replace(found, people=(People.from_counts(counts),))
+    return replace(found, people=(People.from_counts(np.where(np.isnan(blank), np.inf, counts)),))
 
 
 def _each_alone(

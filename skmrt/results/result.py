@@ -167,8 +167,8 @@ class Result:
         also = f" So few carry {listing(others)} too." if others else ""
         warn(
             f"The coefficient {worst!r} rests on about {counts[few].min():.1f} participants, yet "
-            f"its interval has {df:.0f} degrees of freedom, so it is too short and its p-value too "
-            f"small.{also} Set df_method='effective', or merge rare levels.",
+            f"its interval has {df:.0f} degrees of freedom, so it is likely too short.{also} "
+            "Set df_method='effective', or merge rare levels.",
             FewParticipantsWarning,
         )
 

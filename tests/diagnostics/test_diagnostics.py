@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
@@ -164,3 +166,23 @@ def test_sensitivity_with_a_classifier_of_the_outcome():
         for m in (GaussianNB(), None)
     ]
     assert_allclose(*(table[0.2] - table[0.0] for table in tables), atol=0.01)
+
+
+def test_the_mean_difference_is_over_the_internal_rows_whatever_the_formula(df):
+    model = make(PWCLS, moderators="1", shared_moderators="ns(x1, df=3) + place", p_r=0.5)
+    found = shared_effects_test(model, df, **COLUMNS)
+    inside = df[df["study"] == 1]
+    knots = np.quantile(df["x1"], [0, 1 / 3, 2 / 3, 1]).tolist()
+    formula = f"ns(x1, knots={knots[1:3]}, boundary_knots={knots[::3]}) + place"
+    own = [make(WCLS, moderators=formula, internal=s, p_r=0.5) for s in (0, 1)]
+    with warnings.catch_warnings(action="ignore"):
+        outside, ours = (fit(m, df).predict(inside).mean() for m in own)
+    assert found.mean_differences["estimate"].item() == pytest.approx(outside - ours)
+    assert str(found).index("averaged over the internal") < str(found).index("Term by term")
+
+
+def test_a_study_that_lacks_a_level_has_no_mean_difference(df):
+    df = df[(df["study"] == 1) | (df["place"] != "work")]
+    found = shared_effects_test(make(PWCLS, shared_moderators="place"), df, **COLUMNS)
+    assert found.mean_differences["estimate"].isna().all()
+    assert "lacks a level" in str(found)

@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
+from examples.validation._scenarios import ROLES, awkward, trial
 from skmrt import DCEE, EMEE, PWCLS, WCLS
 from skmrt.diagnostics import effect_size
 from skmrt.planning import Plan
@@ -9,15 +11,18 @@ from skmrt.plotting import plot_effect_size
 from tests.support import COLUMNS, arm_columns, fit, make, small_trial
 
 
-def within_arms(rows):
-    return np.sqrt(np.mean((rows["y"] - rows.groupby("a")["y"].transform("mean")) ** 2))
+def within_arms(rows, p_bar, weight=1.0):
+    weight = weight * np.where(rows["a"], p_bar / rows["p_h"], (1 - p_bar) / (1 - rows["p_h"]))
+    fit = smf.wls("y ~ a", rows, weights=weight).fit()
+    return np.sqrt(np.average(fit.resid**2, weights=weight))
 
 
 @pytest.mark.parametrize("method", [WCLS, PWCLS])
 def test_it_is_the_effect_over_the_internal_standard_deviation_within_arms(df, method):
     model = make(method, moderators="smoker")
     found = effect_size(model, df, **COLUMNS)
-    sd = [within_arms(rows) for _, rows in df[df["study"] == 1].groupby("smoker")]
+    inside = df[df["study"] == 1]
+    sd = [within_arms(rows, inside["p_h"].mean()) for _, rows in inside.groupby("smoker")]
     assert_allclose(found["outcome_sd"], sd)
     assert_allclose(found["estimate"], fit(model, df).predict({"smoker": [0, 1]}) / sd)
 
@@ -56,8 +61,33 @@ def test_other_kinds_of_effect_are_refused(df, model, message):
         effect_size(model, df, **COLUMNS)
 
 
-def test_missing_outcomes_are_no_part_of_the_standard_deviation(df):
-    df = df.query("study == 1").assign(y=lambda rows: (rows["y"] + 500).mask(rows.index % 4 == 0))
-    model = WCLS(controls="1", missing="weight", missingness_model="1")
+def test_missing_outcomes_are_weighted_for_in_the_standard_deviation_and_the_means(df):
+    df = df.query("study == 1").reset_index(drop=True)
+    df["seen"] = 1 * (np.random.default_rng(0).random(len(df)) < np.where(df["smoker"], 0.4, 0.9))
+    df["y"] = (df["y"] + 500 + 200 * df["smoker"]).where(df["seen"] == 1)
+    model = WCLS(controls="1", missing="weight", missingness_model="smoker")
+    seen = df[df["seen"] == 1]
+    weight = 1 / smf.logit("seen ~ smoker + a", df).fit(disp=0).predict(seen)
     sd = effect_size(model, df, **COLUMNS)["outcome_sd"]
-    assert_allclose(sd, within_arms(df.dropna()), rtol=0.02)
+    assert_allclose(sd, within_arms(seen, df["p_h"].mean(), weight))
+    weight /= np.where(seen["a"], seen["p_h"], 1 - seen["p_h"])
+    means = smf.wls("y ~ 0 + C(a)", seen, weights=weight).fit().params
+    assert_allclose(fit(model, df).outcome_means_, means)
+
+
+def test_the_standard_deviation_is_the_internal_studys_about_its_mean():
+    frame, given = awkward(0), ROLES | {"availability": "free"}
+    frame["y"] += 50 * frame["study"]
+    models = (WCLS("0 + day", controls="w", internal=0, pooled=p) for p in (False, True))
+    through_origin, pooled = (effect_size(model, frame, **given)["outcome_sd"] for model in models)
+    assert through_origin.between(1, 2).all()
+    assert_allclose(pooled, through_origin)
+
+
+def test_a_probability_that_follows_a_strong_predictor_does_not_shrink_it():
+    frame = trial(0, None, {"n": 400, "effect": lambda d: 0})["X"]
+    frame["p"] = np.where(frame["home"], 0.9, 0.1)
+    frame["a"] = 1 * (np.random.default_rng(1).random(len(frame)) < frame["p"])
+    frame["y"] += 4 * frame["home"]
+    sd = effect_size(WCLS(controls="1", internal=0), frame, **ROLES)["outcome_sd"]
+    assert_allclose(sd, frame["y"].std(), rtol=0.03)

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 from skmrt import PWCLS, WCLS
 from skmrt.exceptions import SingleParticipantWarning
-from tests.support import assert_same, fit, make
+from tests.support import assert_same, few_people, fit, make
 
 
 @pytest.mark.parametrize("lone_control", [False, True])
@@ -31,6 +31,7 @@ def test_sandwich_equals_statsmodels(df):
 
 @pytest.mark.parametrize("cov_type", ["sandwich", "jackknife"])
 @pytest.mark.parametrize("method", [WCLS, PWCLS])
+@few_people
 def test_an_effect_column_that_rests_on_one_participant_is_named(df, method, cov_type):
     df["rare"] = df["user_id"] == 3
     with pytest.warns(SingleParticipantWarning, match="'rare' rests on one participant"):

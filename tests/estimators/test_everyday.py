@@ -26,6 +26,7 @@ from tests.support import (
     STEPS,
     arm_columns,
     assert_same,
+    few_people,
     fit,
     make,
     rough_tilt,
@@ -141,6 +142,7 @@ def test_one_sided_tests(df):
     [("place", r"^\d:place"), ("x1:place", "x1:place"), ("place:x1", "x1:place"),
      ("bs(x2, df=3)", "bs"), ("x2", "bs"), ("x1", "x1$")],
 )  # fmt: skip
+@few_people
 def test_a_term_is_all_its_columns_in_every_arm(term, pattern):
     model = WCLS("x1*place + bs(x2, df=3)", controls="1")
     fit(model, small_trial(80, 0, n_arms=3), p_h=arm_columns(3))

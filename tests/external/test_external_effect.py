@@ -14,7 +14,7 @@ from examples.validation._scenarios import COMMON, arguments, drifted
 from skmrt import EMEE, PEMEE, PWCLS, WCLS, ExternalEffect, MetaEstimator, diagnostics, plotting
 from skmrt.datasets import make_binary_mrt, make_mrt
 from skmrt.exceptions import CorrelationWarning, DisclosureWarning
-from tests.support import STEPS, arm_columns, assert_same, without_study
+from tests.support import STEPS, arm_columns, assert_same, few_people, without_study
 
 SIZE = {"name": "pilot", "n_participants": 120, "n_rows": 7200}
 
@@ -213,6 +213,7 @@ def test_fits_that_cannot_be_summarised(every):
             summarise(every, formula)
 
 
+@few_people
 def test_a_column_of_few_participants_is_warned_of(ours):
     with pytest.warns(DisclosureWarning, match="rare"):
         summarise(ours | {"X": ours["X"].assign(rare=lambda d: d.id < 4)}, "rare")

@@ -8,7 +8,7 @@ from skmrt.formulas.encoding import encode
 from skmrt.formulas.terms import parse
 from skmrt.inputs.table import Table
 from skmrt.inputs.trial import FeatureStore
-from tests.support import TILT, fit, make
+from tests.support import TILT, few_people, fit, make
 
 FORMULAS = [
     "1", "0 + x1", "x1*x2*x3", TILT, "bs(x1, 4):x2 + poly(x3, 2)", "scale(x1):bs(x2, knots=[0, 1])",
@@ -52,6 +52,7 @@ def test_formulas_see_neither_the_callers_names_nor_ours(df, name):
 
 @pytest.mark.parametrize("shared", ["x2", "x2 + place"])
 @pytest.mark.parametrize("moderators", ["bs(x1, df=4)", "center(x1)"])
+@few_people
 def test_knots_and_centres_are_the_internal_studys(df, moderators, shared):
     """So S spans R exactly, and methods can be compared coefficient by coefficient."""
     df["x1"] += 1 - df["study"]

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from skmrt import PWCLS, WCLS
-from tests.support import STEPS, assert_same, fit, small_trial
+from tests.support import STEPS, assert_same, few_people, fit, small_trial
 
 
 def on_steps(df, moderators):
@@ -54,6 +54,7 @@ def test_a_formula_equals_its_columns(df, formula):
 
 
 @pytest.mark.parametrize("spline", ["ns(x1, df=3)", "cr(x1, df=4)"])
+@few_people
 def test_natural_splines_are_those_of_the_textbook(df, spline):
     """Hastie, Tibshirani and Friedman's truncated-power basis spans the same curves."""
     x = df["x1"]
@@ -143,6 +144,7 @@ ROWS = small_trial(60, 0)
 @settings(max_examples=60)
 @given(TERMS, st.lists(st.integers(0, len(ROWS) - 1), min_size=1, max_size=5))
 @pytest.mark.filterwarnings("ignore::skmrt.exceptions.SingleParticipantWarning")
+@few_people
 def test_predicting_some_rows_equals_predicting_all(term, rows):
     model = fit(WCLS(term, controls="1"), ROWS)
     assert_allclose(model.predict(ROWS.iloc[rows]), model.predict(ROWS)[rows], atol=1e-8)

@@ -9,7 +9,7 @@ from scipy import stats
 from skmrt import DRWCLS, PEMEE, PETWCLS, PWCLS, WCLS, compare
 from skmrt.inference.curve import sup_t_quantile
 from skmrt.inference.degrees import satterthwaite_df
-from tests.support import METHODS, arm_columns, fit, make, rough_tilt, small_trial
+from tests.support import METHODS, arm_columns, few_people, fit, make, rough_tilt, small_trial
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -70,6 +70,7 @@ def test_forms_of_a_contrast(df, L, matrix, constant):
     assert test.pvalue == pytest.approx(stats.f.sf(wald / len(matrix), len(matrix), model.df_))
 
 
+@few_people
 def test_contrasts_take_any_coefficients_name():
     frame = small_trial(n_arms=3).rename(columns={"x2": "a - b"})
     model = fit(WCLS("bs(x1, df=3) + `a - b`", controls="1"), frame, p_h=arm_columns(3))

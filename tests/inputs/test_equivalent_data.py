@@ -15,6 +15,7 @@ from tests.support import (
     ROOT,
     assert_recovers,
     assert_same,
+    few_people,
     fit,
     make,
     polynomial,
@@ -152,6 +153,7 @@ def test_dropping_equals_removing_beforehand(df, method, column):
 @pytest.mark.parametrize(
     "name", ["step count", "steps.pre", "âge", "a+b", "$a_b$", "<b>x</b>", "1st", "class"]
 )
+@few_people
 def test_awkward_column_names(df, name):
     other, expected = df.rename(columns={"x1": name}), fit(pet(), df)
     for formula in ([name], f"`{name}`", f"~ `{name}`", name):

@@ -20,7 +20,15 @@ from skmrt.inputs.exports import describe_codes
 from skmrt.model_selection import ParticipantKFold
 from skmrt.preprocessing import window
 from skmrt.simulation import evaluate
-from tests.support import COLUMNS, STEPS, arm_columns, assert_same, fit, small_trial
+from tests.support import (
+    COLUMNS,
+    STEPS,
+    arm_columns,
+    assert_same,
+    fit,
+    ignoring,
+    small_trial,
+)
 
 R_NA = -(2**31)
 DISTAL = {"y": "y", "A": "a", "groups": "id", "p_h": "p", "availability": "free"}
@@ -112,6 +120,7 @@ def test_no_real_column_holds_a_code(shared):
             assert describe_codes(column.to_numpy(float), name) is None
 
 
+@ignoring("FewParticipantsWarning")
 def test_a_weight_may_hold_a_code_too(df):
     with pytest.warns(MissingDataWarning, match="sample_weight is 999"):
         fit(WCLS, df, sample_weight=np.where(df.index % 50, 1 + df["smoker"], 999))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from skmrt import ETWCLS, PWCLS, WCLS, exceptions
-from tests.support import ADDITIVE, assert_same, fit, make, rough_tilt, small_trial
+from tests.support import ADDITIVE, assert_same, few_people, fit, make, rough_tilt, small_trial
 
 
 def test_treated_while_unavailable(df):
@@ -84,6 +84,7 @@ def test_a_tilted_study_with_too_few_participants():
         fit(ETWCLS, small_trial(20, 2))
 
 
+@few_people
 def test_extrapolating_a_spline(df):
     model = fit(make(WCLS, moderators="bs(x1, df=3)"), df)
     with pytest.warns(exceptions.ExtrapolationWarning, match="'x1' is outside the fitted range"):
