@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.frozen import FrozenEstimator
 
 from skmrt._messages import listing
 from skmrt._storage import VERSION
@@ -29,7 +30,8 @@ _OF_OTHER_STUDIES = ("same effect", "same effect given R", "within bound")
 def _model(analysis: Analysis, model: Any, cross_fitted: bool, stackable: bool = True) -> Model:
     if isinstance(model, Terms):
         return Model("logistic", model)
-    steps = [step for _, step in getattr(model, "steps", [("", model)])]
+    inner = model.estimator if isinstance(model, FrozenEstimator) else model
+    steps = [step for _, step in getattr(inner, "steps", [("", inner)])]
     names = tuple(type(step).__name__ for step in steps if step not in (None, "passthrough"))
     if is_frozen(model):
         return Model("learner", names=names, fitting="frozen")

@@ -8,9 +8,9 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
-from skmrt.reports.estimates import BEFORE_PVALUE
 from skmrt.reports.panels import GAP, WIDTH, Content, Panel
 
+_WORD_STYLE = "Table Text"
 _CELL_STYLE = 'style="text-align:left;padding:0.2em 0.6em;overflow-wrap:anywhere"'
 
 
@@ -96,22 +96,22 @@ def _add_word_panel(docx: Any, document: Any, panel: Panel) -> None:
     widths = [character * (width + GAP) for width in panel.widths]
     for column, width in zip(table.columns, widths, strict=True):
         column.width = width
-    for row, (label, *texts) in zip(table.rows, [panel.header, *panel.rows], strict=True):
-        is_header, cells = texts == list(panel.header[1:]), row.cells
+    for j, (row, texts) in enumerate(zip(table.rows, [panel.header, *panel.rows], strict=True)):
+        cells, is_heading = row.cells, j == 0 or len(texts) == 1
         # The header is repeated on each page, and no row is split between two.
-        for flag in ("w:cantSplit", "w:tblHeader") if is_header else ("w:cantSplit",):
+        for flag in ("w:cantSplit",) if j else ("w:cantSplit", "w:tblHeader"):
             row._tr.get_or_add_trPr().append(docx.oxml.OxmlElement(flag))
         for cell, width in zip(cells, widths, strict=True):
-            cell.width = width
-        if not texts:
+            cell.width, cell.paragraphs[0].style = width, _WORD_STYLE
+        if len(texts) == 1:
             cells[0].merge(cells[-1])
-        elif not is_header:
+        elif j:
             # Word may end a line on a hyphen, and so part a number from its sign.
-            texts = [text.replace("-", "−").replace(BEFORE_PVALUE, "\n") for text in texts]
-        for cell, text in zip(cells, [label, *texts], strict=False):
-            run = cell.paragraphs[0].add_run(text)
-            run.font.size, run.bold = docx.shared.Pt(8), is_header or not texts
-            cell.paragraphs[0].paragraph_format.keep_with_next = is_header or not texts
+            numbers = ("\n".join(lines).replace("-", "−") for lines in panel.folded(texts)[1:])
+            texts = [texts[0], *numbers]
+        for cell, text in zip(cells, texts, strict=False):
+            cell.paragraphs[0].add_run(text).bold = is_heading
+            cell.paragraphs[0].paragraph_format.keep_with_next = is_heading
 
 
 def as_word(content: Content) -> bytes:
@@ -124,13 +124,15 @@ def as_word(content: Content) -> bytes:
         ) from error
     content, document = content.map(str), docx.Document()
     document.core_properties.author = document.core_properties.comments = ""
+    small = document.styles.add_style(_WORD_STYLE, docx.enum.style.WD_STYLE_TYPE.PARAGRAPH)
+    small.font.size = docx.shared.Pt(8)
     if content.caption:
         document.add_paragraph(content.caption, "Caption").paragraph_format.keep_with_next = True
     for j, panel in enumerate(content.panels):
         if j:  # or Word would join the tables
             document.add_paragraph()
         _add_word_panel(docx, document, panel)
-    document.add_paragraph().add_run(content.note).font.size = docx.shared.Pt(8)
+    document.add_paragraph(content.note, _WORD_STYLE)
     for heading, paragraphs in (("Methods", content.methods), ("References", content.references)):
         document.add_heading(heading, 2)
         for paragraph in paragraphs:

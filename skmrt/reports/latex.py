@@ -37,7 +37,7 @@ def _tabular(panel: Panel, rows: Sequence[Sequence[str]]) -> str:
     return "\n".join([*head, r"\hline", body, r"\hline", r"\end{tabular}\par\medskip"])
 
 
-def _blocks(panel: Panel) -> Iterator[tuple[str, int]]:
+def _blocks(panel: Panel, page_lines: int) -> Iterator[tuple[str, int]]:
     """Yield a panel in pieces that a page holds, each with its number of lines."""
 
     def height(rows: Sequence[Sequence[str]]) -> int:
@@ -47,13 +47,13 @@ def _blocks(panel: Panel) -> Iterator[tuple[str, int]]:
     groups: list[list[Sequence[str]]] = []
     is_headed = len(panel.rows[0]) == 1
     for row in panel.rows:
-        if is_headed and len(row) > 1 and height([*groups[-1], row]) <= _PAGE_LINES:
+        if is_headed and len(row) > 1 and height([*groups[-1], row]) <= page_lines:
             groups[-1].append(row)
         else:
             groups.append([row])
     rows: list[Sequence[str]] = []
     for group in groups:
-        if rows and height([*rows, *group]) > _PAGE_LINES:
+        if rows and height([*rows, *group]) > page_lines:
             yield _tabular(panel, rows), height(rows)
             rows = []
         rows += group
@@ -63,16 +63,20 @@ def _blocks(panel: Panel) -> Iterator[tuple[str, int]]:
 def _floats(content: Content) -> Iterator[str]:
     """Yield as many tables as the panels and the note need, all under one number."""
     note = rf"\parbox{{\linewidth}}{{\raggedright {escape(content.note, _LONGEST_WORD)}}}"
-    blocks = [block for panel in content.panels for block in _blocks(panel)]
-    blocks.append((note, math.ceil(len(content.note) / WIDTH)))
+    # Each page leaves room for the note, so that it can stand under the last rows.
+    note_lines = math.ceil(len(content.note) / WIDTH)
+    page_lines = max(_PAGE_LINES - note_lines, _PAGE_LINES // 2)
     pages: list[list[str]] = []
-    room = 0
-    for text, height in blocks:
-        if height > room:
+    used = page_lines
+    for text, height in (block for panel in content.panels for block in _blocks(panel, page_lines)):
+        if used + height > page_lines:
             pages.append([])
-            room = _PAGE_LINES
+            used = 0
         pages[-1].append(text)
-        room -= height
+        used += height
+    if used + note_lines > _PAGE_LINES:
+        pages.append([])
+    pages[-1].append(note)
     for j, page in enumerate(pages):
         caption = (
             rf"\caption{{{escape(content.caption, _LONGEST_WORD)}}}" if content.caption else ""

@@ -231,7 +231,7 @@ def _borrowing(fit: _Fit) -> Iterator[Statement]:
     if (shared := fit.facts.shared) is not None and shared.variables:
         yield Varying("The shared moderators were", fit.labels.formula(shared))
     elif used and len(fit.facts.sources) > 1 and not fit.facts.pooled:
-        yield "No shared moderator was added."
+        yield "There was no shared moderator."
     if used and not whole.is_bounded:
         names = in_a_list(fit.labels.study(source.study) for source in used)
         yield (
@@ -285,7 +285,7 @@ def _assumptions(fit: _Fit) -> Iterator[Statement]:
 
 
 def _caveats(fit: _Fit) -> Iterator[Statement]:
-    if "unconfounded mediator" in fit.facts.assumptions:
+    if fit.facts.mediator is not None:
         yield wording.UNTESTABLE
     yield from (f"The fit noted: “{note}”" for note in (*fit.facts.notes, *fit.result.facts.notes))
     for warning in final_estimator(fit.given).warnings_:

@@ -18,7 +18,8 @@ from skmrt.results.summary import MODEL_KEYS, Description
 from skmrt.results.target import Target
 
 _KEYS = {words: key for key, words in WORDS.items()}
-_REMARKS = r"\. (?:The [\w ]+ need not be|Intervals and tests hold .*)\.$|\.$"
+# What follows an assumption in its note.
+_REMARKS = r"\. (?:The [\w ]+ need not be|Intervals and tests hold|Randomization does not).*|\.$"
 
 
 def _terms(text: str | None, left_out: Sequence[str] = ()) -> Terms | None:
@@ -31,6 +32,11 @@ def _terms(text: str | None, left_out: Sequence[str] = ()) -> Terms | None:
     # A column is any name that is neither called nor a keyword.
     columns = re.findall(r"(?<![\w.'\"])[^\W\d][\w.]*+(?![(=])", " ".join(names))
     return Terms((*constant, *terms), "", dict.fromkeys(columns, False))
+
+
+def _model_words(text: str) -> str:
+    text = text.removeprefix("weighted by ").removesuffix("; orthogonal equations")
+    return re.sub("^linear", "linear regression", text)
 
 
 def _probability(text: str | None) -> Known | Model | None:
@@ -74,7 +80,7 @@ def recover_facts(about: Description, target: Target, is_combined: bool, is_pool
         return found[1] if found else ""
 
     models: dict[Role, Model] = {
-        role: Model("worded", names=(lines[key].removeprefix("weighted by "),))
+        role: Model("worded", names=(_model_words(lines[key]),))
         for role, key in MODEL_KEYS.items()
         if key in lines
     }
@@ -90,6 +96,8 @@ def recover_facts(about: Description, target: Target, is_combined: bool, is_pool
     collinear = tuple(re.findall("'(.*?)'", noted("^Left out of the controls as collinear(.*)")))
     controls, by_study, _ = lines.get("Controls", "1").partition(", by study")
     groups, weights = lines.get("Participants", ""), lines.get("Sample weights", "")
+    # The first releases said nothing of the groups, but without them each row was one.
+    is_by_row = groups.startswith("not given") or not (groups or (target.sums[:, 0] > 1).any())
     assumptions = re.findall("^Assumes (?:also )?that,? (.*)", notes, re.MULTILINE)
     members = {
         name: recover_facts(_member(name, text, about), target, True, False)
@@ -105,7 +113,7 @@ def recover_facts(about: Description, target: Target, is_combined: bool, is_pool
         sources=tuple(sources),
         outcome_kind="yes/no" if is_binary else "number",
         worded_assumptions=tuple(re.sub(_REMARKS, "", clause) for clause in assumptions),
-        grouped_by="row" if groups.startswith("not given") else "groups",
+        grouped_by="row" if is_by_row else "groups",
         groups_column=groups.removeprefix("column ") if groups.startswith("column") else None,
         has_availability=bool(noted("(conditional on being available|Unavailable rows count)")),
         has_sample_weight=bool(weights),

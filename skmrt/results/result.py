@@ -240,12 +240,14 @@ class Result:
             tables["Components"] = pd.concat(parts, names=["component"])
             facts["Agreement test"] = str(self.agreement)
         notes = [*about.notes, *(f"Warning: {warning}" for warning in warnings)]
-        return Printout(about.title, table, facts, tables, notes, _rewording=self._own_words(level))
+        words = None if self.description else self._own_words(level)
+        return Printout(about.title, table, facts, tables, notes, _rewording=words)
 
     def _standard_errors(self, df: pd.Series) -> str:
         low, high = df.min().round(1), df.max().round(1)
         degrees = f"{low:g} to {high:g}" if high > low else f"{low:g}"
-        clusters = f"clustered by {self.facts.groups_column or 'group'}"
+        unit = "participant" if self.description else self.facts.groups_column or "group"
+        clusters = f"clustered by {unit}"
         if self.facts.grouped_by == "row":
             clusters = "with every row taken as independent"
         return f"{self.target.cov_type}, {clusters}; t with {degrees} degrees of freedom"

@@ -138,7 +138,7 @@ def _notes(facts: Facts, target: Target, names: wording.Names) -> Iterator[str]:
                 yield note if all(note in other for other in own.values()) else f"{name}: {note}"
         yield from facts.notes
         return
-    if "unconfounded mediator" in facts.assumptions:
+    if facts.mediator is not None:
         yield wording.UNTESTABLE
     if "within bound" in facts.assumptions:
         yield (

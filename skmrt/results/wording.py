@@ -120,8 +120,10 @@ def assumed(facts: Facts, names: Names) -> Iterator[str]:
 
 def model_words(model: Model, role: Role | None, facts: Facts, names: Names) -> str:
     """Say what a model was, and how it was fitted. A centring has no role."""
+    # Only a proximal fit has a centring, and there an outcome model changes the equations.
+    orthogonal = ", in orthogonal equations" if role == "outcome" and facts.p_r else ""
     if model.form == "worded":
-        return model.names[0]
+        return model.names[0] + orthogonal
     if model.form == "learner":
         what = " followed by ".join(model.names)
     elif model.terms is not None and not model.terms.variables:
@@ -140,7 +142,7 @@ def model_words(model: Model, role: Role | None, facts: Facts, names: Names) -> 
     if model.form == "learner" and model.fitting == "stacked":
         fitting = ", stacked with the effect's equations"
     with_arm = ", with the arm" if role == "missingness" else ""
-    return what + fitting + with_arm + _STUDIES[model.studies]
+    return what + fitting + with_arm + _STUDIES[model.studies] + orthogonal
 
 
 def known_words(known: Known, names: Names) -> str:
@@ -157,8 +159,8 @@ def exposure_words(exposure: Terms, names: Names) -> str:
     text = exposure.terms[-1].factors[0].expr
     factors = []
     for offset in text.removeprefix("exp(offset(").removesuffix("))").split(") + offset("):
-        logged = re.fullmatch(r"(?:np\.)?log\((`[^`]+`|[^(),]+)\)", offset)
-        factors.append(names.expression(logged[1] if logged else f"exp({offset})"))
+        logged = re.fullmatch(r"(?:np\.)?log\((?:`([^`]+)`|([^(),]+))\)", offset)
+        factors.append(names.expression(logged[1] or logged[2] if logged else f"exp({offset})"))
     return " × ".join(factors)
 
 

@@ -9,6 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skmrt import PEMEE, PETWCLS, PWCLS, WCLS, diagnostics, plotting
+from skmrt.exceptions import LabelWarning
 from tests.support import COLUMNS, arm_columns, fit, make, small_trial
 
 
@@ -142,3 +143,47 @@ def test_a_study_keeps_its_colour(df):
     by_influence = colours(plotting.plot_influence(model).get_legend())
     trial = plotting.plot_trial(diagnostics.describe_trial(df, **COLUMNS))
     assert by_influence.items() < colours(trial.figure.axes[1].get_legend()).items()
+
+
+def texts(ax):
+    return [part.split(">", 1)[1].split("</text>")[0] for part in drawn(ax).split("<text")[1:]]
+
+
+def test_plots_take_the_labels_of_a_report():
+    frame = small_trial(n_arms=3)
+    model = fit(WCLS("place + smoker + x1", controls="1"), frame, p_h=arm_columns(3))
+    labels = {"place": "Place", "work": "Office", ("smoker", 1): "Smokes", ("a", 2): "Walk"}
+    labels |= {"y": "Steps", "x1": "Stress", "x3": "Of another fit"}
+    shown = texts(plotting.plot_effect(model, "place", by="smoker", labels=labels))
+    assert {"Place", "Office", "Walk, Smokes", "1, 0", "Effect on Steps"} <= set(shown)
+    assert any("Stress = " in text for text in shown)
+    ax = plotting.plot_forest(model, "2:place[T.work]", labels=labels)
+    assert "Walk × Place: Office (against home)" in ax.get_xlabel()
+    with pytest.warns(LabelWarning, match="applied to none"):
+        plotting.plot_effect(model, labels={1: "Yes"})
+
+
+def test_the_arms_of_a_term_share_a_scale_that_holds_them_all():
+    frame = small_trial(n_arms=3)
+    model = fit(WCLS, frame.assign(y=frame["y"] + 500 * (frame["a"] == 2)), p_h=arm_columns(3))
+    limits = [panel.get_xlim() for panel in plotting.plot_forest(model).figure.axes]
+    assert limits[0] == limits[2] != limits[1] == limits[3]
+    for (low, high), (lower, upper) in zip(limits, model.conf_int().to_numpy(), strict=True):
+        assert low < lower < upper < high
+
+
+def test_a_forest_keeps_two_meanings_of_a_name_apart(df):
+    fits = {"mean": fit(make(WCLS, moderators="1"), df), "by x1": fit(WCLS, df)}
+    panels = plotting.plot_forest(fits, "Intercept").figure.axes
+    assert ["at x1 = 0" in panel.get_xlabel() for panel in panels] == [False, True]
+
+
+@pytest.mark.parametrize("n_arms", [2, 3])
+def test_a_moderator_may_be_named_arm(n_arms):
+    frame = small_trial(n_arms=n_arms).rename(columns={"place": "arm"})
+    roles = COLUMNS | ({"p_h": arm_columns(3)} if n_arms == 3 else {})
+    sizes = diagnostics.effect_size(WCLS("arm", controls="1"), frame, **roles)
+    ax = plotting.plot_effect_size(sizes)
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == ["home", "other", "work"]
+    points = np.concatenate([bars[0].get_ydata() for bars in ax.containers])
+    assert_allclose(points.astype(float), sizes["estimate"])
