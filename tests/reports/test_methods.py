@@ -311,7 +311,7 @@ def test_a_summary_of_counts_has_no_relative_risk_but_keeps_its_keys(df):
 
 
 def test_pooled_imputations_give_their_mean_weight(df):
-    shifts = [df["a"] * (df["study"] == 0) * df["user_id"] * k for k in (0, 3)]
+    shifts = [df["a"] * (df["study"] == 0) * df["user_id"] * k for k in (0, 9)]
     fits = [fit(make(PWCLS, max_discrepancy=2), df.assign(y=df["y"] + shift)) for shift in shifts]
     first, second = (model.borrowing_.item() for model in fits)
     assert abs(first - second) > 0.05

@@ -23,7 +23,7 @@ def mediated(mediator, controls="x", **columns):
 
 def windowed(df, length, **options):
     roles = COLUMNS | {"y": "event"}
-    found = window(df, **roles, time="time", length=length, combine="any", **options)
+    found = window(df, **roles, time=df.index, length=length, combine="any", **options)
     return fit(EMEE, df, y=found["outcome"], sample_weight=found["weight"])
 
 
