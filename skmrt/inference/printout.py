@@ -161,7 +161,6 @@ class Printable(HoldsFrames):
 
 
 def _wrap(lead: str, text: str) -> str:
-    return textwrap.fill(
-        text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead),
-        break_long_words=False, break_on_hyphens=False,
-    )  # fmt: skip
+    wrapper = textwrap.TextWrapper(_WIDTH, break_long_words=False, break_on_hyphens=False)
+    wrapper.initial_indent, wrapper.subsequent_indent = lead, " " * len(lead)
+    return wrapper.fill(text)

@@ -51,10 +51,6 @@ class Scale:
         """The names of those columns."""
         return list(self.back_columns(*np.zeros((3, 0))))
 
-    def on_axis(self, label: str) -> str:
-        """Name the scale after a label, unless the label's own units say it."""
-        return label if self.has_units else f"{label} ({self.name})"
-
     def __repr__(self) -> str:
         return self.name
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from skmrt._typing import Array
 from skmrt.formulas.domain import Domain
-from skmrt.plotting._pipelines import Scale, input_scales
+from skmrt.plotting._pipelines import Units, input_units
 from skmrt.plotting._style import (
     AS_TYPED,
     RULE,
@@ -74,14 +74,14 @@ class _Fit:
     def __init__(self, estimator: Any) -> None:
         self.model = final_estimator(estimator)
         self.target = target = self.model._fitted().target
-        found = input_scales(estimator, self.model._columns_in, target.domain)
-        self._scales = {name: scale or Scale() for name, scale in found.items()}
-        self.domain = {name: self._scales[name].domain(d) for name, d in target.domain.items()}
-        self.is_as_given = {name: scale is not None for name, scale in found.items()}
+        found = input_units(estimator, self.model._columns_in, target.domain)
+        self._units = {name: units or Units() for name, units in found.items()}
+        self.domain = {name: self._units[name].domain(d) for name, d in target.domain.items()}
+        self.is_as_given = {name: units is not None for name, units in found.items()}
 
     def band(self, rows: pd.DataFrame, alpha: float, simultaneous: bool) -> Array:
         """Return the estimate and its limits, as (arms, rows, 3)."""
-        seen = rows.assign(**{n: rows[n].map(s.forward) for n, s in self._scales.items()})
+        seen = rows.assign(**{n: rows[n].map(u.forward) for n, u in self._units.items()})
         band = self.model.predict_interval(seen, alpha, simultaneous)
         return band[_LIMITS].to_numpy().reshape(-1, len(rows), 3)
 

@@ -106,7 +106,7 @@ def plot_forest(
 
     n_columns = min(len(rows), _MOST_PANELS_ACROSS)
     n_rows = math.ceil(len(rows) / n_columns)
-    size = None if len(rows) == 1 else (2 + 2.6 * n_columns, n_rows * (1.2 + 0.35 * len(lines)))
+    size = None if len(rows) == 1 else (2 + 2.6 * n_columns, n_rows * (1.6 + 0.35 * len(lines)))
     ax = labelled_axes(ax, "", kind, size)
     panels = split(ax, n_rows, n_columns)
     level, joint = f"{100 * (1 - alpha):g}% interval", ", " if len(rows) == 1 else ",\n"

@@ -1,4 +1,4 @@
-"""Take a moderator back through the steps of a pipeline, to the scale that the user knows."""
+"""Take a moderator back through the steps of a pipeline, to the units that the user knows."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -16,19 +16,19 @@ from skmrt.results.reporting import Reporting
 
 
 @dataclass(frozen=True)
-class Scale:
+class Units:
     """The estimator sees ``(input − centre) / unit``."""
 
     centre: float = 0.0
     unit: float = 1.0
 
     def forward(self, value: Any) -> Any:
-        """Go from the input's scale to the estimator's."""
-        return value if self == Scale() else (value - self.centre) / self.unit
+        """Go from the input's units to the estimator's."""
+        return value if self == Units() else (value - self.centre) / self.unit
 
     def domain(self, seen: Domain) -> Domain:
-        """Put the estimator's domain on the input's scale."""
-        if self == Scale():
+        """Put the estimator's domain in the input's units."""
+        if self == Units():
             return seen
         *limits, typical = (
             round(self.centre + self.unit * x, 12) for x in (*seen.limits, seen.typical)
@@ -50,11 +50,11 @@ def _steps(model: Any) -> list[Any]:
     return [] if model in (None, "passthrough") or isinstance(model, Reporting) else [model]
 
 
-def _through(steps: list[Any], column: int) -> tuple[Scale, int]:
+def _through(steps: list[Any], column: int) -> tuple[Units, int]:
     """Follow a column of the steps' output back to one of their input."""
-    scale = Scale()
+    units = Units()
     for step in reversed(steps):
-        own = Scale()
+        own = Units()
         if isinstance(step, ColumnTransformer):
             name, part = next(
                 p for p in step.output_indices_.items() if p[1].start <= column < p[1].stop
@@ -73,26 +73,28 @@ def _through(steps: list[Any], column: int) -> tuple[Scale, int]:
             zero, one = np.asarray(
                 step.inverse_transform(np.outer([0.0, 1], np.ones(step.n_features_in_)))
             )[:, column]
-            own = Scale(zero, one - zero)
+            own = Units(zero, one - zero)
         elif isinstance(step, SimpleImputer | KNNImputer):
             column = list(step.feature_names_in_).index(step.get_feature_names_out()[column])
         elif not (isinstance(step, preprocessing.FunctionTransformer) and step.func is None):
             raise LookupError(type(step).__name__)
-        scale = Scale(own.centre + own.unit * scale.centre, own.unit * scale.unit)
-    return scale, column
+        units = Units(own.centre + own.unit * units.centre, own.unit * units.unit)
+    return units, column
 
 
 _SCALERS = (
-    preprocessing.StandardScaler, preprocessing.MinMaxScaler, preprocessing.MaxAbsScaler,
+    preprocessing.StandardScaler,
+    preprocessing.MinMaxScaler,
+    preprocessing.MaxAbsScaler,
     preprocessing.RobustScaler,
-)  # fmt: skip
+)
 
 
-def input_scales(
+def input_units(
     estimator: Any, columns: list[str], moderators: Iterable[str]
-) -> dict[str, Scale | None]:
-    """Return each moderator's scale, or None where some step cannot be undone."""
-    found: dict[str, Scale | None] = {}
+) -> dict[str, Units | None]:
+    """Return each moderator's units, or None where some step cannot be undone."""
+    found: dict[str, Units | None] = {}
     for name in moderators:
         try:
             found[name] = _through(_steps(estimator), columns.index(name))[0]

@@ -139,7 +139,7 @@ def _meanings(row: Row, change: str) -> Iterator[str]:
     if not own.pieces and not own.held:
         yield f"“{row.label}” is the effect averaged over decision points."
     elif not own.pieces and row.is_spelt_out:
-        yield "An intercept at stated values is the effect at those values, and no average."
+        yield "An intercept at stated values is the effect at those values."
     elif not own.pieces:
         yield f"“{row.label}” is the effect at {row.where}."
     elif own.held and not row.is_spelt_out:

@@ -90,7 +90,8 @@ def as_markdown(content: Content) -> str:
 
 def _add_word_panel(docx: Any, document: Any, panel: Panel) -> None:
     section = document.sections[0]
-    character = (section.page_width - section.left_margin - section.right_margin) // (WIDTH + GAP)
+    room = section.page_width - section.left_margin - section.right_margin
+    character = room // (WIDTH + GAP + 1)  # one to spare, since Word rounds each width
     table = document.add_table(len(panel.rows) + 1, len(panel.header), "Light Shading")
     table.autofit = False
     widths = [character * (width + GAP) for width in panel.widths]
@@ -118,13 +119,14 @@ def as_word(content: Content) -> bytes:
     """Write a .docx file."""
     try:
         import docx
+        from docx.enum.style import WD_STYLE_TYPE
     except ImportError as error:
         raise ImportError(
             "A Word file needs python-docx. Install the extra: pip install 'skmrt[word]'."
         ) from error
     content, document = content.map(str), docx.Document()
     document.core_properties.author = document.core_properties.comments = ""
-    small = document.styles.add_style(_WORD_STYLE, docx.enum.style.WD_STYLE_TYPE.PARAGRAPH)
+    small = document.styles.add_style(_WORD_STYLE, WD_STYLE_TYPE.PARAGRAPH)
     small.font.size = docx.shared.Pt(8)
     if content.caption:
         document.add_paragraph(content.caption, "Caption").paragraph_format.keep_with_next = True

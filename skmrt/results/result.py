@@ -183,10 +183,8 @@ class Result:
         """Return the estimator's public attributes, as copies that users are free to change."""
         own = {n: value for n, value in vars(Component(self.inference)).items() if n.endswith("_")}
         if self.inference.imputations is None:
-            own["influence_"] = pd.DataFrame(
-                self.estimate.phi(self.target.cov_type), self.target.index, self.inference.names,
-                copy=True,
-            )  # fmt: skip
+            phi, names = self.estimate.phi(self.target.cov_type), self.inference.names
+            own["influence_"] = pd.DataFrame(phi, self.target.index, names, copy=True)
         if self.effective_participants is not None:
             own["effective_participants_"] = self.effective_participants.copy()
         if self.outcome_means is not None:
