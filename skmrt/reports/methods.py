@@ -272,6 +272,14 @@ def _inference(fit: _Fit) -> Iterator[Statement]:
     df = result.inference.table(0.05)["df"].round(1)
     degrees = f"{df.min():g} to {df.max():g}" if df.max() > df.min() else f"{df.min():g}"
     yield Varying("Intervals and tests used the t distribution on", degrees, " degrees of freedom")
+    if result.target.df_method == "effective":
+        units = "rows" if fit.facts.grouped_by == "row" else fit.labels.units
+        yield (
+            "Each coefficient's degrees of freedom were limited by the effective number of "
+            f"{units} behind it, after {cite('carter2017', in_text=True)}."
+        )
+    else:
+        yield "The degrees of freedom followed skmrt's standard rule."
     if version := fit.facts.version:
         yield Varying("We used skmrt", version)
     else:

@@ -214,6 +214,8 @@ class Result:
             facts["Imputations"] = f"{imputations.count}, {rules}"
         facts["Standard errors"] = self._standard_errors(table["df"])
         shown = ["estimate", "stderr", "lower", "upper", "statistic", "pvalue"]
+        if self.target.df_method == "effective":
+            shown.insert(-1, "df")
         if "max_bias" in table:
             shown.append("max_bias")
         if "missing_information" in table:
@@ -248,7 +250,10 @@ class Result:
         clusters = f"clustered by {unit}"
         if self.facts.grouped_by == "row":
             clusters = "with every row taken as independent"
-        return f"{self.target.cov_type}, {clusters}; t with {degrees} degrees of freedom"
+        line = f"{self.target.cov_type}, {clusters}; t with {degrees} degrees of freedom"
+        effective = f"each coefficient's effective number of {plain_names(self.facts).unit}s"
+        rule = effective if self.target.df_method == "effective" else "the standard rule"
+        return line if self.description else f"{line}, by {rule}"
 
     def _own_words(self, level: str) -> dict[str, str]:
         """Reword the keys that programs rely on, where they would be false of this fit."""

@@ -1,7 +1,6 @@
 """The methods are tested as a number is: for what they must say, and for what they must not."""
 
 import re
-import warnings
 
 import numpy as np
 import pytest
@@ -199,6 +198,12 @@ CASES = {
         ["every row taken as independent"],
         ["participants and", "clustered", "for each value"],
     ),
+    "standard degrees of freedom": (given(PWCLS), ["standard rule"], ["effective", "Carter"]),
+    "effective degrees of freedom": (
+        given(WCLS, df_method="effective"),
+        ["effective number of participants behind it, after Carter et al. (2017)"],
+        ["standard rule"],
+    ),
     "the sandwich": (given(WCLS, cov_type="sandwich"), ["sandwich"], ["jackknife", "Mancl"]),
     "estimated p_h": (
         given(WCLS, {"p_h": None}, propensity_model="x3"),
@@ -277,6 +282,8 @@ def test_what_the_methods_say_and_do_not_say(df, name):
     assert not re.search(r"[{}]|None|\bnan\b|moderated by|\.\.|  ", own_words)
     assert f"skmrt {skmrt.__version__}" in own_words
     summary = getattr(model, "_final_estimator", model).summary()
+    for rule in ("standard rule", "effective number"):
+        assert (rule in summary.facts["Standard errors"]) == (rule in own_words)
     assert not re.search(r"[{}]|None|offset", " ".join(summary.facts.values()))
 
 
@@ -299,7 +306,13 @@ def test_sites_and_rows_are_not_called_participants(df):
     assert "Families" in report(by_site, unit="family").table.index
     by_row = fit(WCLS, df, groups=None)
     by_row.warnings_.clear()
-    for text in (str(found), str(by_site.summary()), str(report(by_row)), str(by_row.summary())):
+    by_site.warnings_.clear()
+    for text in (
+        str(report(by_site, unit="site")),
+        str(by_site.summary()),
+        str(report(by_row)),
+        str(by_row.summary()),
+    ):
         assert "participant" not in text.lower()
     assert "clustered" not in str(by_row.summary())
 
@@ -330,12 +343,13 @@ def test_each_sentence_about_borrowing_names_its_fits_and_its_study(df):
 
 
 def test_many_fits_give_short_paragraphs_with_no_repeat(df):
-    with warnings.catch_warnings(action="ignore"):
-        fits = {m.__name__: fit(m, df) for m in (WCLS, AWCLS, PWCLS, ETWCLS, DRWCLS, PEMEE)}
+    fits = {m.__name__: fit(m, df) for m in (WCLS, AWCLS, PWCLS, ETWCLS, DRWCLS, PEMEE)}
     own_words = report(fits).methods.partition("raised this warning")[0]
     assert max(len(paragraph.split()) for paragraph in own_words.split("\n\n")) <= 120
     sentences = re.split(r"(?<!al)\.\s+", own_words)
     assert len(set(sentences)) == len(sentences)
-    # A sentence about every fit never follows one about some of them without saying so.
-    methods = report({"a": fit(WCLS, with_gaps(df).dropna()), "b": fit(PWCLS, df)}).methods
-    assert "For “b”, we borrowed" in methods
+
+
+def test_a_sentence_about_every_fit_says_so_after_one_about_some(df):
+    fits = {"a": fit(WCLS, df), "b": fit(WCLS, df.assign(dose=df["a"]), A="dose")}
+    assert "In every fit, we allowed the effect to vary with x1." in report(fits).methods
