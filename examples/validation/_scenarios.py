@@ -4,7 +4,7 @@ Each scenario takes a seed and returns what `skmrt.simulation.evaluate` asks for
 internal one, and `controls="x + w"` suits them all.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -284,12 +284,45 @@ def recorded(seed: Any, n: int, p: float | None, per_day: int = 5) -> pd.DataFra
     )
 
 
-def rare_level(seed: Any, sizes: tuple[int, ...] = (27, 3)) -> Data:
-    """Give `group`, a trait of the person, levels of these sizes. R = group; no effect at all."""
-    one = {"n": sum(sizes), "days": 30, "spread": 0.1, "effect": lambda d: 0}
-    data = trial(seed, [0.0] * len(sizes), one)
-    data["X"]["group"] = np.repeat(list("abcdefgh"[: len(sizes)]), sizes)[data["X"].id]
+def rare_level(
+    seed: Any, sizes: Sequence[int] = (27, 3), outside: Sequence[int] = (), noise: float = 1.0
+) -> Data:
+    """Give `group`, a trait of the person, levels of these sizes. R = group; no effect at all.
+
+    `outside` has the sizes in an external study, and `noise` multiplies y in the last level.
+    """
+    studies = [own for own in (sizes, outside) if own]
+    common = {"days": 30, "spread": 0.1, "effect": lambda d: 0}
+    data = trial(seed, [0.0] * len(sizes), *({"n": sum(own), **common} for own in studies))
+    levels, X = list("abcdefgh"[: len(sizes)]), data["X"]
+    X["group"] = np.concatenate([np.repeat(levels, own).repeat(30) for own in studies])
+    X["y"] *= np.where(X["group"] == levels[-1], noise, 1)
     return data
+
+
+def rare_level_of_events(seed: Any) -> Data:
+    """Make that outcome yes or no."""
+    data = rare_level(seed)
+    return data | {"X": data["X"].assign(y=1 * (data["X"]["y"] > 0))}
+
+
+def _in_three_arms(data: Data, seed: Any) -> Data:
+    """Split the treated rows at random between two arms of the same effect."""
+    X = data["X"]
+    arm = X["a"] * np.random.default_rng([seed, 1]).integers(1, 3, len(X))
+    p_h = {0: 0.5, 1: 0.25, 2: 0.25}
+    return data | {"X": X.assign(a=arm), "p_h": p_h, "coef": 2 * data["coef"]}
+
+
+def rare_level_in_three_arms(seed: Any) -> Data:
+    """Give that trial three arms."""
+    return _in_three_arms(rare_level(seed), seed)
+
+
+def rare_level_at_the_end(seed: Any) -> Data:
+    """Measure that outcome once, as its sum."""
+    data = rare_level(seed, (26, 4))
+    return data | {"X": data["X"].assign(y=data["X"].groupby("id")["y"].transform("sum"))}
 
 
 def heavy_users(seed: Any, shift: float = 0.0) -> Data:
@@ -302,13 +335,28 @@ def heavy_users(seed: Any, shift: float = 0.0) -> Data:
     return {"X": pd.concat(frames, ignore_index=True), **ROLES, "coef": [0.439]}
 
 
-def long_and_varied(seed: Any, slope: float = 0.0) -> Data:
+def long_and_varied(seed: Any, slope: float = 0.0, n_external: int = 1) -> Data:
     """Vary the effect between people in long trials; the external one is off by slope·x."""
 
     def line(extra: float) -> dict[str, Any]:
         return {"days": 200, "spread": 0.5, "effect": lambda d: 0.1 + (0.05 + extra) * d.x}
 
-    return trial(seed, [0.1, 0.05], {"n": 30, **line(0)}, {"n": 40, **line(slope)})
+    outside = [{"n": 40, **line(slope)}] * n_external
+    return trial(seed, [0.1, 0.05], {"n": 30, **line(0)}, *outside)
+
+
+def varied_in_three_arms(seed: Any) -> Data:
+    """Give those trials three arms, with the external slope off by 0.1."""
+    return _in_three_arms(long_and_varied(seed, 0.1), seed)
+
+
+def varied_risks(seed: Any) -> Data:
+    """Vary a relative risk between people in long trials. The external slope is off by 0.1."""
+    data, rng = long_and_varied(seed), np.random.default_rng([seed, 1])
+    X = data["X"]
+    own = rng.choice([0.4, 1.6], (2, 40))[X.study, X.id]  # of mean 1
+    ratio = own * np.exp(0.1 + (0.05 + 0.1 * X.study) * X.x)
+    return data | {"X": X.assign(y=rng.binomial(1, 0.25 * np.where(X.a, ratio, 1)))}
 
 
 def awkward(seed: int) -> pd.DataFrame:

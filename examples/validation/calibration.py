@@ -14,6 +14,7 @@ import pandas as pd
 from _calibration_analysis import distal, records, sizes
 from _calibration_borrowing import bounds, summaries, variances
 from _calibration_guards import alarms, arms, missing, precision, probabilities, tilts
+from _calibration_people import heavy, people, ranges, slopes
 from _calibration_plans import plans
 from _calibration_promise import attacks, discrepancies, leaks, misfits, tables, widths
 from _report import OWN, SHARED, TILTED, parser, repeat, run, show
@@ -134,7 +135,7 @@ def main() -> None:
     every = (
         bounds, widths, leaks, misfits, discrepancies, tables, attacks, variances, summaries, plans,
         tilts, probabilities, precision, alarms, missing, arms, records, distal, sizes,
-        learners, boosting, designs, risks, tests, bands,
+        people, heavy, slopes, ranges, learners, boosting, designs, risks, tests, bands,
     )  # fmt: skip
     parts = {part.__name__: part for part in every}
     arguments = parser(__doc__, 1000)

@@ -4,20 +4,22 @@
 
 FOLDER holds ml3_stroop.csv, from Many Labs 3 (Ebersole et al. 2016), and manybabies1.csv, from the
 ManyBabies Consortium (2020), with the columns study, participant, time, treatment and outcome.
+It also holds drinkless.csv, from Bell et al. (2023), with user, gender, send and the outcomes.
 """
 
 import argparse
 import itertools
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from _report import SEED, parser, show
+from _report import SEED, parser, repeat, show
 from joblib import Parallel, delayed
 
-from skmrt import PWCLS, WCLS
+from skmrt import EMEE, PEMEE, PWCLS, WCLS
 from skmrt.exceptions import SkmrtWarning
 
 ROLES = {"y": "outcome", "A": "treatment", "study": "study", "groups": "participant"}
@@ -96,12 +98,61 @@ def babies(frame: pd.DataFrame) -> None:
     show("ManyBabies, laboratory 14, in seconds", table, ["estimate", "lower", "upper"])
 
 
+def _slope_widths(pair: pd.DataFrame, internal: int) -> np.ndarray:
+    common = {"moderators": "time", "controls": "time", "internal": internal}
+    models = PWCLS(**common, shared_moderators="time", max_discrepancy=BOUND), WCLS(**common)
+    borrowed, own = (np.ptp(_fit(m, pair).conf_int().to_numpy(), axis=1) for m in models)
+    return borrowed / own
+
+
+def slopes(frame: pd.DataFrame, options: argparse.Namespace) -> None:
+    """Borrow the effect's change over time, at each Stroop site from each other one."""
+    ratios = Parallel(options.jobs)(
+        delayed(_slope_widths)(frame[frame["study"].isin(pair)], pair[0])
+        for pair in itertools.permutations(frame["study"].unique().tolist(), 2)
+    )
+    table = pd.DataFrame(ratios, columns=["intercept", "slope"]).agg(["mean", "max"])
+    show(f"Width over the site's own, by time, B = {BOUND}", table)
+
+
+def _resampled(frame: pd.DataFrame, y: str, truth: float, bound: float, seed: int) -> list[float]:
+    """Draw 30 people of gender 1, who borrow from 120 of gender 0."""
+    rng, rows_of = np.random.default_rng(seed), frame.groupby("user").indices
+    users = frame.groupby("gender")["user"].unique()
+    drawn = [rows_of[user] for g, n in ((1, 30), (0, 120)) for user in rng.choice(users[g], n)]
+    person = np.repeat(np.arange(len(drawn)), list(map(len, drawn)))
+    sample = frame.iloc[np.concatenate(drawn)].assign(user=person)
+    models = [EMEE(controls="1")]
+    models += [PEMEE("1", "1", controls="1", max_discrepancy=b) for b in (bound, None)]
+    fits = [model.fit(sample, y, "send", "gender", groups="user", p_h=0.6) for model in models]
+    limits = [fit.conf_int().iloc[0] for fit in fits]
+    return [
+        *(100 * (low <= truth <= high) for low, high in limits),
+        _width(fits[1]) / _width(fits[0]),
+    ]
+
+
+def drink_less(frame: pd.DataFrame, options: argparse.Namespace) -> None:
+    """Take the trial's two genders for two populations, whose effects are then known."""
+    draws, rows = argparse.Namespace(replications=options.draws, jobs=options.jobs), {}
+    for y in ("opened_1h", "opened_24h"):
+        risks = frame.groupby(["gender", "send"])[y].mean().unstack()
+        effects = np.log(risks[1] / risks[0])
+        bound = abs(effects[1] - effects[0])
+        rows[y] = [bound, *repeat(partial(_resampled, frame, y, effects[1], bound), draws).mean(0)]
+    columns = ["B", "own coverage", "bounded", "no bound", "bounded width over own"]
+    show(f"Drink Less, {options.draws:,} draws", pd.DataFrame(rows, columns).T)
+
+
 def main() -> None:
-    """Read both files and report."""
+    """Read the files and report."""
     arguments = parser(__doc__, replications=5)
     arguments.add_argument("folder", type=Path)
+    arguments.add_argument("--draws", type=int, default=2000, help="of Drink Less's participants")
     options = arguments.parse_args()
-    stroop(pd.read_csv(options.folder / "ml3_stroop.csv"), options)
+    drink_less(pd.read_csv(options.folder / "drinkless.csv"), options)
+    stroop(sites := pd.read_csv(options.folder / "ml3_stroop.csv"), options)
+    slopes(sites, options)
     babies(pd.read_csv(options.folder / "manybabies1.csv"))
 
 

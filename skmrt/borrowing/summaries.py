@@ -43,7 +43,8 @@ class Matched:
             H = H - H @ self.free @ np.linalg.solve(self.free.T @ H @ self.free, self.free.T @ H)
         gain = H @ self.implied
         bias, pull = [root @ gain for root in self.bias], self.effect.coef.to_numpy() @ gain
-        return Contribution(self.implied.T @ gain, bias, pull, noise=root_of(self.cov) @ gain)
+        noise, is_table = root_of(self.cov) @ gain, self.effect._fields["H"] is None
+        return Contribution(self.implied.T @ gain, bias, pull, noise, is_table)
 
 
 def _check_kind(analysis: Analysis, effect: ExternalEffect, arms: list[str]) -> None:

@@ -29,6 +29,7 @@ class Contribution:
     bias: Bias  # a root of each arm's M
     pull: Array = field(default_factory=lambda: np.empty(0))
     noise: Array = field(default_factory=lambda: np.empty((0, 0)))
+    is_table: bool = False  # H is then a multiple of the precision, and says nothing of the rows
 
 
 @cache
@@ -83,9 +84,27 @@ class Tradeoff:
         # Each φ is a variance as estimated, over what it would be at φ = 1.
         trace = max(float(np.sum(root @ H * root)), 1e-200)
         common = trace / np.sum(np.linalg.pinv(H, hermitian=True) * working)
-        K = self.K(lambdas)
-        variances = np.sum((root @ self.gradient.T) ** 2, axis=0)
-        return Dispersion(ratios, common, variances / (K @ working * K).sum(axis=1))
+        # A coefficient's own φ is measured as if there were no table, which would blur it.
+        measured = lambdas * ~self._is_table
+        K = self.K(measured)
+        variances = np.sum((root @ H @ K.T) ** 2, axis=0) - self._from_tables(lambdas, K)
+        by_coefficient = np.maximum(variances, 0) / self._working(measured, ratios, K)
+        return Dispersion(ratios, common, by_coefficient)
+
+    @lazy
+    def _is_table(self) -> Array:
+        return np.array([study.is_table for study in self.studies])
+
+    def _working(self, lambdas: Array, dispersions: Array, K: Array) -> Array:
+        """Return the working variances, given each source's dispersion."""
+        return (K @ self.information(lambdas**2 * dispersions) * K).sum(axis=1)
+
+    def _from_tables(self, lambdas: Array, K: Array) -> Array:
+        """Return the variances that tables add, as they state them."""
+        variances = np.zeros(len(K))
+        for j in np.flatnonzero(self._is_table).tolist():
+            variances += lambdas[j] ** 2 * np.sum((self.studies[j].noise @ K.T) ** 2, axis=0)
+        return variances
 
     @lazy
     def _roots(self) -> tuple[Array, Array]:
@@ -97,28 +116,27 @@ class Tradeoff:
             padded[: len(root)] = self.bounds[j] * root
         return roots, np.array([j for j, _ in pairs])
 
-    def _spread(
-        self, lambdas: Array, dispersions: Array, K: Array, own: Array | float = 1.0
-    ) -> tuple[Array, Array]:
-        """Return the working standard errors, and the worst biases at λ = 1 by source and arm.
-
-        `dispersions` has one entry for each source, and `own` multiplies each coefficient's.
-        """
-        variance = own * (K @ self.information(lambdas**2 * dispersions) * K).sum(axis=1)
+    def _spread(self, variances: Array, K: Array) -> tuple[Array, Array]:
+        """Return the standard errors, and the worst biases at λ = 1 by source and arm."""
         biases = np.sqrt(((self._roots[0] @ K.T) ** 2).sum(axis=1))
-        return np.sqrt(np.maximum(variance, 1e-300)), biases
+        return np.sqrt(np.maximum(variances, 1e-300)), biases
 
-    def _lengths(self, lambdas: Array, dispersions: Array, own: Array | float = 1.0) -> Array:
+    def _half_widths(self, lambdas: Array, variances: Array, K: Array) -> Array:
         """Return the half-widths of the normal 95% intervals."""
-        stderr, biases = self._spread(lambdas, dispersions, self.K(lambdas), own)
+        stderr, biases = self._spread(variances, K)
         bias = lambdas[self._roots[1]] @ biases
         return bias + stderr * np.interp(bias / stderr, *_normal_excess())
+
+    def _lengths(self, lambdas: Array, dispersions: Array) -> Array:
+        """Return those half-widths under the working covariance."""
+        K = self.K(lambdas)
+        return self._half_widths(lambdas, self._working(lambdas, dispersions, K), K)
 
     def _slopes(self, lambdas: Array, dispersions: Array) -> Array:
         """Return the derivatives of `_lengths`, as (sources, coefficients)."""
         inverse, (roots, owner) = self._inverse(lambdas), self._roots
         K = self.gradient @ inverse
-        stderr, biases = self._spread(lambdas, dispersions, K)
+        stderr, biases = self._spread(self._working(lambdas, dispersions, K), K)
         KH = K @ self.H  # K changes with λ_j by −K H_j H⁻¹
 
         def through_K(half_gradient: Array) -> Array:
@@ -152,12 +170,16 @@ class Tradeoff:
         """Scale the external λ down, if a coefficient's interval is longer than with none.
 
         Where effects vary between people, the common φ overstates the noise of a slope, so λ is
-        too large for it. Here each coefficient is judged with a φ of its own.
+        too large for it. Here each coefficient is judged with a φ of its own. A table's H has
+        that overstatement built in, so its stated covariance is used in place of a working one.
         """
 
         def lengths(factor: float) -> Array:
             scaled = np.append(1, factor * lambdas[1:])
-            return self._lengths(scaled, dispersion.ratios, dispersion.by_coefficient)
+            K = self.K(scaled)
+            working = self._working(scaled, dispersion.ratios * ~self._is_table, K)
+            variances = dispersion.by_coefficient * working + self._from_tables(scaled, K)
+            return self._half_widths(scaled, variances, K)
 
         alone = lengths(0)
 
@@ -185,7 +207,8 @@ class Tradeoff:
 
     def _search_many(self, lambdas: Array, free: Array, dispersions: Array, unit: Array) -> Array:
         # Each λ is measured against the one at which its bias, or its noise, starts to matter.
-        stderr, biases = self._spread(lambdas, dispersions, self.K(lambdas))
+        K = self.K(lambdas)
+        stderr, biases = self._spread(self._working(lambdas, dispersions, K), K)
         harm = np.bincount(self._roots[1], (biases / stderr).max(axis=1), len(lambdas))[free]
         scale = 1 / np.maximum(np.maximum(harm, dispersions[free] / dispersions[0]), 1)
 

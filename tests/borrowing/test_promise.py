@@ -20,6 +20,7 @@ from sklearn.naive_bayes import GaussianNB
 from examples.validation import _scenarios as designs
 from examples.validation._scenarios import arguments
 from skmrt import EMEE, PEMEE, PWCLS, WCLS, ExternalEffect
+from skmrt.borrowing.tradeoff import Tradeoff
 from skmrt.diagnostics import shared_effects_test
 from skmrt.exceptions import BalanceWarning, PrecisionWarning, SkmrtWarning
 from tests.support import ignoring, without_study
@@ -171,3 +172,66 @@ def test_many_laboratories_whose_set_ups_never_vary_within_one(shared, bound):
         model = PWCLS("1", S, **common, max_discrepancy=bound).fit(**given)
         assert width(model) < width(WCLS(**common).fit(**given))
         assert 0 < shared_effects_test(model, **given).pvalue < 1
+
+
+@pytest.mark.parametrize("source", ["rows", "file", "table"])
+def test_no_coefficient_loses_where_effects_vary_between_people(source):
+    ratios = []
+    for seed in range(12):
+        data = designs.long_and_varied(seed, slope=0.1)
+        given, (inside, outside) = arguments(data), without_study(data, 1)
+        model = PWCLS("x", "x", controls="w", internal=0, max_discrepancy=0.1)
+        if source != "rows":
+            effect = ExternalEffect.from_estimator(WCLS("x", controls="w").fit(**outside), "pilot")
+            if source == "table":
+                sizes = {"n_participants": effect.n_participants, "n_rows": effect.n_rows}
+                effect = ExternalEffect.from_table(effect.coef, cov=effect.cov, name="t", **sizes)
+            given, model = inside, model.set_params(external_effects=effect)
+        fits = model.fit(**given), WCLS("x", controls="w", internal=0).fit(**inside)
+        borrowed, own = (np.ptp(fit.conf_int().to_numpy(), axis=1) for fit in fits)
+        ratios.append(borrowed / own)
+    assert (np.mean(ratios, axis=0) < 0.99).all()
+
+
+def test_a_far_longer_trial_is_told_to_keep_the_rows_within_our_range():
+    model, texts = PWCLS("1", "ns(day, df=3)", controls="w", internal=0, max_discrepancy=0.03), []
+    for seed in range(4):
+        given = arguments(designs.fading_curve(seed, days=(14, 180)))
+        with warnings.catch_warnings(action="ignore"):
+            texts += model.fit(**given).warnings_
+        assert not model.fit(**given | {"X": given["X"].query("day < 14")}).warnings_
+    assert (
+        "92% of the external rows 'day' is outside the internal study's range, 0 to 13" in texts[0]
+    )
+
+
+def test_under_a_bound_precision_is_judged_by_the_lengths_of_the_intervals(monkeypatch):
+    # Borrowing in full gives a smaller standard error, and with its bias a longer interval.
+    monkeypatch.setattr(Tradeoff, "best_lambdas", lambda self, dispersion: np.ones(2))
+    given = arguments(designs.unlike(0))
+    with pytest.warns(PrecisionWarning, match="95% interval of length") as caught:
+        model = PWCLS("1", "1", controls="w", internal=0, max_discrepancy=1).fit(**given)
+    own = WCLS(controls="w", internal=0).fit(**given)
+    assert model.stderr_ < own.stderr_
+    for fit in (model, own):
+        assert f" {np.ptp(fit.conf_int().to_numpy()):.3g}" in str(caught[0].message)
+
+
+def test_a_tiny_internal_study_is_not_blamed_on_the_other():
+    texts = []
+    for seed in range(60):
+        sizes = ({"n": n, "effect": designs.usual} for n in (4, 6))
+        given = arguments(designs.trial(seed, 0.2, *sizes))
+        with warnings.catch_warnings(action="ignore"):
+            fit = PWCLS("1", "1", controls="1", internal=0, controls_by_study=True).fit(**given)
+        texts += [text for text in fit.warnings_ if "lost precision" in text]
+    assert np.mean(["has only 4 participants" in text for text in texts]) > 0.7
+
+
+def test_bounds_by_name_serve_the_check_of_the_formula_beside_a_summary():
+    data = designs.fading_curve(0)
+    pilot = WCLS("day", controls="w").fit(**without_study(designs.fading_curve(1), 1)[1])
+    model = PWCLS("1", "day", controls="w", internal=0, max_discrepancy={1: 0.03, "pilot": 0.03})
+    model.set_params(external_effects=ExternalEffect.from_estimator(pilot, "pilot"))
+    with warnings.catch_warnings(action="ignore"):
+        assert "seems to lack a curve" in " ".join(model.fit(**arguments(data)).warnings_)
