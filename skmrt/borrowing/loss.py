@@ -139,7 +139,7 @@ def warn_if_less_precise(
         borrowed, unborrowed = unit[j] * np.sqrt([ours[j], theirs[j]])
         warn(
             f"Borrowing lost precision: {listing([name])} has a {measure} {borrowed:.3g}, against "
-            f"{unborrowed:.3g} from the internal study alone. "
+            f"about {unborrowed:.3g} from the internal study alone. "
             + _likely_cause(analysis, pooled, own, can_weight),
             PrecisionWarning,
         )

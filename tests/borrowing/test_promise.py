@@ -4,6 +4,7 @@ These are quick versions of examples/validation/calibration.py. Limits on a cove
 Monte Carlo errors.
 """
 
+import re
 import warnings
 from functools import partial
 
@@ -213,8 +214,8 @@ def test_under_a_bound_precision_is_judged_by_the_lengths_of_the_intervals(monke
         model = PWCLS("1", "1", controls="w", internal=0, max_discrepancy=1).fit(**given)
     own = WCLS(controls="w", internal=0).fit(**given)
     assert model.stderr_ < own.stderr_
-    for fit in (model, own):
-        assert f" {np.ptp(fit.conf_int().to_numpy()):.3g}" in str(caught[0].message)
+    told = re.search(r"length (\S+), against about (\S+)", str(caught[0].message)).groups()
+    assert_allclose(np.array(told, float), [width(model), width(own)], rtol=0.01)
 
 
 def test_a_tiny_internal_study_is_not_blamed_on_the_other():
