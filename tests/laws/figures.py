@@ -11,7 +11,7 @@ TOLERANCE = 1e-6
 # The power of the outcome's unit in a figure, by its name or else by its column's.
 POWERS = {
     2: "cov_ cov",
-    1: "coef_ stderr_ max_bias_ influence_ shared_coef_ outcome_means_ predict simultaneous "
+    1: "coef_ stderr_ max_bias_ influence_ shared_coef_ predict simultaneous "
     "coef stderr values width plot_effect plot_residuals estimate lower upper max_bias outcome_sd "
     "fitted residual shift_below shift_above truth bias bias_mcse rmse rmse_mcse width_mcse",
 }
@@ -26,7 +26,7 @@ def _power(tool, figure, column):
     return next((POWER[name] for name in (*figure.split("."), column) if name in POWER), 0)
 
 
-def flatten(tool, figures, unit, origin):
+def flatten(tool, figures, unit):
     """Return each column of each figure as a dict by row, in the plain case's labels and units."""
     flat = {}
     for figure, value in figures.items():
@@ -39,8 +39,7 @@ def flatten(tool, figures, unit, origin):
                 else original(label)
             )
             if pd.api.types.is_numeric_dtype(values):
-                shift = origin if figure == "outcome_means_" else 0
-                values = (values.to_numpy(float) - shift) / unit ** _power(tool, figure, column)
+                values = values.to_numpy(float) / unit ** _power(tool, figure, column)
             else:
                 values = map(original, values)
             flat[f"{original(figure)}[{column}]"] = {

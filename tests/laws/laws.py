@@ -66,7 +66,7 @@ def blanked(*columns):
 def with_an_unused_study():
     """Add a study that differs in its effect, its share of treated rows and its weights."""
     other = trials(1).query("study == 'theirs' and (home == 1 or day % 3 == 0)")
-    other = other.assign(study="unused", y=other["y"] + 5 * other["a"], repeats=9)
+    other = other.assign(study="unused", y=other["y"] + 5 * other["a"], repeats=6)
     return replace(WEIGHTED, unused=other)
 
 
@@ -142,6 +142,14 @@ EXEMPT = [
     Exemption(
         "add to y|multiply y", figures="control_table|variance_model_", rows="Intercept",
         reason="These intercepts are the level of y, of its log, or of the log of its noise.",
+    ),
+    Exemption(
+        "multiply y", "report: EMEE", "table", "Mean outcome",
+        reason="A yes/no outcome's mean is a percentage, and a count's is not.",
+    ),
+    Exemption(
+        "repeat rows", "report", r"table\.rounded", "Decision points",
+        reason="This counts rows, and there are more of them.",
     ),
     Exemption(
         "multiply y", figures=r"score\[",

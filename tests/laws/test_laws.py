@@ -43,7 +43,7 @@ CELLS = [
 @cache
 def figures(tool, model, case):
     unit = case.unit if MODELS[model].has_units else 1
-    return flatten(tool, TOOLS[tool].run(MODELS[model], case)[1], unit, case.origin)
+    return flatten(tool, TOOLS[tool].run(MODELS[model], case)[1], unit)
 
 
 @pytest.mark.parametrize(("law", "tool", "model"), CELLS)

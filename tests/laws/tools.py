@@ -152,7 +152,7 @@ class Model:
         return ExternalEffect.from_table(file.coef, cov=file.cov, name=name, **sizes)
 
 
-EFFECTIVE = {"df_method": "effective"} if "df_method" in WCLS().get_params() else {}
+EFFECTIVE = {"df_method": "effective"}
 LEARNER = {"outcome_model": LINEAR}
 MEDIATED = {"mediator": "m"}
 MODELS = {
@@ -167,23 +167,23 @@ MODELS = {
     "PWCLS, bound, three arms": Model(
         PWCLS, EFFECTIVE | {"variance_model": "x"}, n_arms=3, bound=0.1
     ),
-    "PWCLS, file": Model(PWCLS, moderators="{}", summary="file"),
+    "PWCLS, file": Model(PWCLS, EFFECTIVE, moderators="{}", summary="file"),
     "PWCLS, table, bound": Model(PWCLS, moderators="1", bound=0.1, summary="table"),
     "PEMEE, bound": Model(PEMEE, y="event", moderators="1", bound=0.1),
     "PEMEE, file, bound": Model(PEMEE, y="event", moderators="1", bound=0.1, summary="file"),
-    "AWCLS": Model(AWCLS),
+    "AWCLS": Model(AWCLS, EFFECTIVE),
     "ETWCLS": Model(ETWCLS),
     "DRWCLS, learners": Model(
         DRWCLS,
         LEARNER | {"density_ratio_model": CHANCES, "propensity_model": CHANCES},
         knows_p_h=False,
     ),
-    "PETWCLS, three arms": Model(PETWCLS, n_arms=3, moderators="{}"),
+    "PETWCLS, three arms": Model(PETWCLS, EFFECTIVE, n_arms=3, moderators="{}"),
     "MetaEstimator": Model(MetaEstimator),
     "DCEE": Model(DCEE, EFFECTIVE, "final", moderators="{}"),
     "DCEE, not cross-fitted": Model(DCEE, {"cross_fit": False}, "final"),
     "DCEE, learner": Model(DCEE, LEARNER, "final", moderators="{}"),
-    "MCEE": Model(MCEE, MEDIATED, "final", moderators="{}"),
+    "MCEE": Model(MCEE, MEDIATED | EFFECTIVE, "final", moderators="{}"),
     "MCEE, learners": Model(
         MCEE, MEDIATED | LEARNER | {"mediator_model": CHANCES}, "final", moderators="1"
     ),
@@ -226,7 +226,7 @@ def of_a_fit(fit, case):
     names, band = fit.coef_names_, fit.predict_interval(grid)
     figures = {
         **of_coefficients(fit),
-        **attributes(fit, "borrowing_", "outcome_means_", "folds_"),
+        **attributes(fit, "borrowing_", "folds_"),
         **of_a_test("wald_test", fit.wald_test(np.eye(len(names)))),
         "summary.table": fit.summary(alternative="greater").table,
         "contrast": fit.contrast(np.ones(len(names))).reset_index(drop=True),
@@ -240,6 +240,8 @@ def of_a_fit(fit, case):
     if hasattr(fit, "influence_"):  # a summary's rows are any root of its covariance
         is_person = [original(who).startswith("p") for _, who in fit.influence_.index]
         figures["influence_"] = fit.influence_[is_person]
+    if hasattr(fit, "outcome_means_"):  # a count's mean has units, though its ratio has none
+        figures["outcome_means_"] = (fit.outcome_means_ - case.origin) / case.unit
     if hasattr(fit, "shared_coef_"):
         figures["shared_coef_"] = pd.Series(fit.shared_coef_, fit.shared_coef_names_)
     for name, test in attributes(fit, "agreement_test_", "weighting_test_").items():
@@ -274,13 +276,18 @@ def from_fitted(model, case):
 
 
 def report(model, case):
-    options = {"digits": 9}
-    found = skmrt.report(fitted(model, case), **options)
-    figures = {}
-    for (row, column), cell in found.table.stack().items():
-        for j, number in enumerate(re.findall(r"[-−]?[\d,]+\.\d{9}", cell)):
-            figures[row, column, j] = float(number.replace("−", "-").replace(",", ""))
-    return found, {"table": pd.Series(figures)}
+    options = {"digits": 9, "means": True, "unit": "site", "caption": "Effects"}
+    found = skmrt.report(fitted(model, case), layout="rows", **options)
+    wide = skmrt.report(fitted(model, case), **options).table["Effect"]
+    table, numbers = found.table.droplevel("fit"), {}
+    cells = {"rows": table["Estimate"] + " " + table["95% interval"], "columns": wide}
+    for (layout, row), cell in pd.concat(cells).items():
+        origin = case.origin if row.startswith("Mean outcome") else 0
+        for j, text in enumerate(re.findall(r"[-−]?[\d,]+\.\d{9}", cell)):
+            numbers[layout, row, j] = float(text.replace("−", "-").replace(",", "")) - origin
+    is_rounded = ~table["Estimate"].str.contains(r"\.\d{9}")  # the sizes and the percentages
+    texts = {"table.pvalue": table["p-value"], "table.rounded": table["Estimate"][is_rounded]}
+    return found, {"table": pd.Series(numbers), **texts}
 
 
 def summarise(model, case):
@@ -345,7 +352,14 @@ def sensitivity(model, case):
 def shared_effects_test(model, case):
     found = diagnose(diagnostics.shared_effects_test, model, case)
     return found, attributes(
-        found, "statistic", "df", "df_denominator", "pvalue", "table", "differences"
+        found,
+        "statistic",
+        "df",
+        "df_denominator",
+        "pvalue",
+        "table",
+        "differences",
+        "mean_differences",
     )
 
 
@@ -493,7 +507,7 @@ NO_LAW = {
     "plot_overlap plot_balance": "These draw figures that are in the table.",
     "as_text as_html as_markdown as_latex save load": "These write or read figures of the table.",
     "coef_names_ shared_coef_names_ feature_names_in_ n_features_in_ time_name warnings_ note "
-    "methods references": "These are names and words.",
+    "caption methods references": "These are names and words.",
     "outcome_model_ propensity_model_ density_ratio_model_ mediator_model_ estimators_ "
     "named_estimators_": "These are fitted models. What they predict reaches the figures.",
     "fit set_fit_request set_score_request set_split_request": "These return the object itself.",
