@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tests.laws.case import IN_UNITS, NO_RARE_LEVEL, PLAIN, START, Case, renamed, trials
-from tests.laws.tools import CHANCES, LINEAR
+from tests.laws.tools import CHANCES, LINEAR, TOOLS
 
 X = PLAIN.X
 WEIGHTED = replace(PLAIN, sample_weight="repeats")
@@ -39,9 +39,9 @@ def recoded():
     return replace(PLAIN, moderators=f"0 + site + {hour}", day=hour)
 
 
-def reordered():
-    rows = X.sample(frac=1, random_state=0)
-    return replace(PLAIN, X=rows.set_axis(np.arange(len(X)) % 5))
+def reordered(case):
+    rows = case.X.sample(frac=1, random_state=0)
+    return replace(case, X=rows.set_axis(np.arange(len(X)) % 5))
 
 
 def relabelled(case, *columns):
@@ -54,8 +54,7 @@ def relabelled(case, *columns):
 
 
 def repeated(case):
-    rows = case.X.loc[case.X.index.repeat(case.X["repeats"])]
-    return replace(case, X=rows), replace(case, sample_weight="repeats")
+    return replace(case, X=case.X.loc[case.X.index.repeat(case.X["repeats"])])
 
 
 def blanked(*columns):
@@ -81,7 +80,10 @@ LAWS = {
     "multiply y": Law(multiplied()),
     "rescale and repeat controls": Law(other_controls()),
     "recode the moderators": Law(recoded()),
-    "reorder the rows": Law(reordered()),
+    "reorder the rows and rename ids": Law(reordered(relabelled(PLAIN, "id"))),
+    "reorder the rows alone": Law(
+        reordered(PLAIN), concerns=lambda tool, model: model.has_learners or tool is TOOLS["split"]
+    ),
     "rename all but ids": Law(
         relabelled(PLAIN, "study", "two_arms", "three_arms", "site", "race", "place")
     ),
@@ -90,10 +92,11 @@ LAWS = {
         NO_RARE_LEVEL,
         lambda tool, model: model.has_learners,
     ),
-    "rename ids": Law(relabelled(PLAIN, "id")),
-    "repeat rows": Law(*repeated(PLAIN), lambda tool, model: tool.takes_weights),
+    "repeat rows": Law(repeated(PLAIN), WEIGHTED, lambda tool, model: tool.takes_weights),
     "repeat rows, with no rare level": Law(
-        *repeated(NO_RARE_LEVEL), lambda tool, model: model.has_logistic_controls
+        repeated(NO_RARE_LEVEL),
+        replace(NO_RARE_LEVEL, sample_weight="repeats"),
+        lambda tool, model: model.has_logistic_controls,
     ),
     "scale the weights": Law(
         WEIGHTED.having(repeats=X["repeats"] / 700),
@@ -186,7 +189,10 @@ EXEMPT = [
         reason="A learner sees coded columns, and takes a level that its folds lack for the "
         "reference, which has moved. The next law has no such level.",
     ),
-    Exemption("rename ids", "learner|split", reason="The folds follow the order of the ids."),
+    Exemption(
+        "reorder the rows and rename ids", "learner|split",
+        reason="The folds follow the order of the ids. The next law keeps the ids.",
+    ),
     Exemption(
         "repeat rows", "MCEE|DRWCLS, learners|with gaps",
         reason="A rare level separates a logistic regression, which then gets a ridge worth one "

@@ -22,6 +22,12 @@ from tests.laws.tools import MODELS, NO_LAW, TOOLS
 pytestmark = pytest.mark.filterwarnings("ignore::skmrt.exceptions.SkmrtWarning")
 
 
+@pytest.fixture(autouse=True)
+def exact_search(monkeypatch):
+    """Rounding can decide where the search for λ stops, which would show in the fifth digit."""
+    monkeypatch.setattr("skmrt.borrowing.tradeoff._TOLERANCE", 1e-10)
+
+
 def exemptions(law, tool, model):
     own = [exemption for exemption in EXEMPT if re.fullmatch(exemption.law, law)]
     return [exemption for exemption in own if re.search(exemption.subjects, f"{tool}: {model}")]
@@ -41,9 +47,14 @@ CELLS = [
 
 
 @cache
+def run(tool, model, case):
+    return TOOLS[tool].run(MODELS[model], case)
+
+
+@cache
 def figures(tool, model, case):
     unit = case.unit if MODELS[model].has_units else 1
-    return flatten(tool, TOOLS[tool].run(MODELS[model], case)[1], unit)
+    return flatten(tool, run(tool, model, case)[1], unit)
 
 
 @pytest.mark.parametrize(("law", "tool", "model"), CELLS)
@@ -112,10 +123,10 @@ def test_every_public_name_is_in_the_table_or_has_a_reason():
     covered = {name for tool in TOOLS.values() for name in tool.covers.split()}
     excused = {name for names in NO_LAW for name in names.split()}
     lacking, seen = set(public()) - covered, set(public())
-    for tool in TOOLS.values():
+    for name, tool in TOOLS.items():
         offered, used = set(), set(covered)
         for model in tool.models:
-            made, read = tool.run(MODELS[model], PLAIN)
+            made, read = run(name, model, PLAIN)
             parts = [made, *getattr(made, "components_", {}).values()]
             parts += tools.attributes(made, "agreement_test_", "weighting_test_").values()
             names = {name for part in parts for name in dir(part) if not name.startswith("_")}

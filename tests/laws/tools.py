@@ -259,8 +259,8 @@ def of_a_fit(fit, case):
 def fit(model, case):
     found, arguments = fitted(model, case), model.arguments(case)
     X = arguments["X"]
-    whole, half = (found.score(**arguments | {"X": rows}) for rows in (X, X[X["half"] == 0]))
-    return found, of_a_fit(found, case) | {"score": whole, "score.gap": whole - half}
+    one, other = (found.score(**arguments | {"X": X[X["half"] == half]}) for half in (0, 1))
+    return found, of_a_fit(found, case) | {"score": one, "score.gap": one - other}
 
 
 def pool_imputations(model, case):

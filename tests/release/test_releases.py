@@ -69,12 +69,16 @@ CORRECTED = {
         "width": CENTRING,
         "bounded width": CENTRING,
         "a table's width": "the outcome's implied standard deviation followed the new plan's p",
+        "effect_size": "the arms' rows were not weighted to resemble each other",
         "effect_size through zero": "the arms' means had no intercept",
         "effect_table, weighted": "a number was held at its unweighted mean",
         "overlap, weighted": "the tilt averaged 1 over the rows, whatever their weights",
         "report": "different quantities of two fits shared a row",
     },
 }
+# The search for √λ stops within 1e-4, and rounding can decide where. At one of these 21 bounds, a
+# change of 1e-9 in the bound moves the table by 3e-4, and so does another order of arithmetic.
+SEARCHED = {"breakdown": 1e-3}
 RUNS = [(commit, written) for commit, programs in RELEASES.items() for written in programs]
 
 pytestmark = pytest.mark.filterwarnings("ignore::skmrt.exceptions.SkmrtWarning")
@@ -159,7 +163,8 @@ def assert_same_unless_corrected(commit, name, now, then):
         for figure, old in then.items()
         if {name, f"{name}: {figure}"} & CORRECTED[commit].keys()
     }
-    assert_same_figures(now, {figure: then[figure] for figure in then.keys() - corrected.keys()})
+    kept = {figure: then[figure] for figure in then.keys() - corrected.keys()}
+    assert_same_figures(now, kept, SEARCHED.get(name, 1e-6))
     if corrected:
         # A whole analysis must differ by more than an optimizer's last digits.
         least = 1e-3 if name in CORRECTED[commit] else 1e-6
@@ -210,7 +215,8 @@ def test_the_tools_give_the_same_and_what_they_stored_opens(run, commit, written
     for name, then in release["tools"].items():
         assert_same_unless_corrected(commit, name, figures, {name: then})
     for name, stored in release["reports"].items():
-        assert str(pickle.loads(stored)).splitlines()[0] == str(reports[name]).splitlines()[0]
+        if name != "report":  # today's starts with a caption; the next test reads a stored one
+            assert str(pickle.loads(stored)).splitlines()[0] == str(reports[name]).splitlines()[0]
 
 
 def test_stored_reports_and_plans_of_several_arms_are_whole(run):
