@@ -25,8 +25,9 @@ _MOST_ROWS = 1_000_000  # of a table of effects
 class Domain:
     """The levels of a discrete column, or else its range. `typical` is its mode or mean.
 
-    A number that the formula turns into a category, as in ``cut(day, 3)``, has `steps`: its median
-    within each level. Its `typical` is then its median, since the mean may be in no level.
+    A number that the formula turns into a category, as in ``cut(day, 3)`` or ``I(day > 20)``, has
+    `steps`: its median within each level. Its `typical` is then its median, since the mean may be
+    in no level.
     """
 
     discrete: bool
@@ -80,8 +81,10 @@ def domains_of(encoder: Encoder, features: Features, span: slice) -> dict[str, D
     weight = (np.ones(len(features)) if features.weight is None else features.weight)[span]
     made_from = {factor.expr: about.variables for factor, about in encoder.terms.factors.items()}
     categories, domains = encoder.computed_categories(features, span), {}
+    codes = {factor: own.codes for factor, own in categories.items()}
+    codes |= encoder.conditions(features, span)
     for name in encoder.terms.variables:
-        computed = [own.codes for factor, own in categories.items() if name in made_from[factor]]
+        computed = [own for factor, own in codes.items() if name in made_from[factor]]
         values = features.get(name, True)[span]
         domains[name] = Domain.of(values, name in encoder.levels, weight, computed)
     return domains

@@ -94,6 +94,20 @@ class Encoder:
                     ExtrapolationWarning,
                 )
 
+    def conditions(self, features: Features, span: slice) -> dict[str, Array]:
+        """Evaluate the computed factors that are true or false, such as ``I(day > 20)``."""
+        computed = [factor for factor, about in self.terms.factors.items() if about.expression]
+        if not computed:
+            return {}
+        data, found = self._read(features, span), {}
+        for factor in computed:
+            value = self._value(factor, data, len(range(len(features))[span]))
+            if isinstance(value, Numbers) and len(value.columns) == 1:
+                (column,) = value.columns.values()
+                if np.isin(column, (0, 1)).all():
+                    found[factor.expr] = column
+        return found
+
     def _read(self, features: Features, span: slice, fill: bool = False) -> dict[str, Any]:
         data = {}
         for name in self.terms.variables:

@@ -62,10 +62,16 @@ def blank_marks(values: pd.Series) -> pd.Series:
     return (values.astype("Int64") if values.dtype.kind == "i" else values).mask(marks)
 
 
+def _is_beside(values: Array | float, codes: Array) -> Array:
+    """Tell whether values are within a tenth of a code of two digits or more."""
+    return (np.abs(codes) > 9) & (np.abs(values - codes) <= 0.1 * np.abs(codes))
+
+
 def _far_codes(numbers: Array) -> Array:
     """Return the usual missing codes that stand far from a column's other values."""
     ends = [np.fmin.reduce(numbers), np.fmax.reduce(numbers)] if len(numbers) else []
-    if not np.isin(ends, _CODES).any():
+    ends = [end for end in ends if np.isfinite(end)]
+    if not any(end in _CODES or (end % 1 == 0 and _is_beside(end, _CODES).any()) for end in ends):
         return np.empty(0)
     values, counts = np.unique(numbers[~np.isnan(numbers)], return_counts=True)
     is_code = np.isin(values, _CODES)
@@ -74,6 +80,12 @@ def _far_codes(numbers: Array) -> Array:
     rest = values[~is_code]
     if not len(rest):
         return values[np.abs(values) >= 99]
+    # Codebooks have other codes too, such as −95 beside −99, which must not fill the gap.
+    is_stray = ~is_code & _is_beside(values[:, None], values[is_code]).any(axis=1)
+    bulk, strays = values[~is_code & ~is_stray], values[is_stray]
+    if counts[~is_code & ~is_stray].sum() > counts.sum() / 2:
+        apart = np.maximum(bulk[0] - strays, strays - bulk[-1]) > max(np.ptp(bulk), 4)
+        rest = bulk if apart.all() else rest
     gap, spread = np.maximum(rest[0] - values, values - rest[-1]), rest[-1] - rest[0]
     # A long tail may end on a code by chance, but hardly three times and after a gap.
     is_far = (gap >= 4) & (gap > np.where(counts >= 3, 0.5, 3) * spread)

@@ -65,6 +65,8 @@ def _to_pandas(series: nw.Series[Any]) -> pd.Series:
         return pd.Series(pd.Categorical(values, dtype.categories, ordered=True))
     if dtype.is_integer() and series.null_count():
         values = pd.array(series.to_list())  # floats would merge long ids
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone:  # numpy's are in UTC
+        return pd.Series(values).dt.tz_localize("UTC").dt.tz_convert(dtype.time_zone)
     return pd.Series(values, dtype="category" if dtype == nw.Categorical else None, copy=False)
 
 

@@ -12,7 +12,13 @@ from skmrt._messages import reading_column
 from skmrt._typing import Array
 from skmrt.inputs.table import Table
 from skmrt.inputs.treatment import Arms
-from skmrt.inputs.values import is_missing, read_feature, refuse_missing, warn_lookalikes
+from skmrt.inputs.values import (
+    is_missing,
+    read_feature,
+    refuse_missing,
+    warn_lookalikes,
+    warn_of_dates,
+)
 
 DROP_FIX = "Fill in the values, or set missing='drop' to leave those rows out."
 
@@ -38,6 +44,8 @@ class FeatureStore:
             refuse_missing(is_missing(feature), self._rows, column.label, self._missing_fix)
         if isinstance(feature, pd.Categorical):
             warn_lookalikes(feature.categories.to_numpy(), column.label)
+            if not as_category:
+                warn_of_dates(column.values, feature.categories, column.label)
         else:
             feature.flags.writeable = False
         self._read[name, as_category] = feature

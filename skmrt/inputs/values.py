@@ -21,6 +21,8 @@ _LOOKS_NUMERIC = re.compile(r"\s*[-+−$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]\d{1,3})?")
 _INVISIBLE = re.compile(r"[\s\u00ad\u200b-\u200f\u2060\ufeff]")
 _LEADING_ZEROS = re.compile(r"(?<![\d.])0+(?=\d)")
+_DATES = ("date", "datetime", "datetime64", "time", "timedelta", "timedelta64", "period")
+_SINGLE_DIGITS = 6  # that any decimal keeps in single precision
 _EXACT_IN_FLOATS = 2**53
 # A column that the user made categorical is believed, up to this many number-like levels.
 _MOST_NUMERIC_LEVELS = 100
@@ -243,6 +245,25 @@ def _needs_exact_labels(column: Column, rows: Array, numbers: Array, as_category
     return as_category
 
 
+def _as_typed(numbers: Array) -> Array:
+    """Restore the decimals that single precision rounded, so that 0.3 is not above a cut at 0.3."""
+    with np.errstate(all="ignore"):
+        scale = 10.0 ** (_SINGLE_DIGITS - 1 - np.floor(np.log10(np.abs(numbers))))
+        decimals = np.round(numbers * scale) / scale
+    return np.where((scale > 1) & (decimals.astype(np.float32) == numbers), decimals, numbers)
+
+
+def warn_of_dates(values: pd.Series, levels: pd.Index, label: str) -> None:
+    """Warn where dates, which R takes for numbers, have become a category unasked."""
+    if not isinstance(values.dtype, pd.CategoricalDtype) and types.infer_dtype(levels) in _DATES:
+        warn(
+            f"{label} holds dates or durations, which are taken for a category of {len(levels):,} "
+            "levels. For a trend, convert it to a number, such as days since enrolment. For a "
+            "category, say so with C().",
+            LabelWarning,
+        )
+
+
 def read_feature(column: Column, rows: Array, as_category: bool = False) -> Any:
     """Return these rows as floats, or as a Categorical with no unused level.
 
@@ -252,7 +273,9 @@ def read_feature(column: Column, rows: Array, as_category: bool = False) -> Any:
     is_date = as_category and column.values.dtype.kind in "mM"
     numbers = None if declared or is_date else _floats(column.values, rows, column.label)
     if numbers is not None and not _needs_exact_labels(column, rows, numbers, as_category):
-        return _refuse_infinite(numbers, rows, column.label)
+        numbers = _refuse_infinite(numbers, rows, column.label)
+        is_single = str(column.values.dtype).lower() in ("float32", "float[pyarrow]")
+        return _as_typed(numbers) if is_single and not as_category else numbers
     try:
         labels = read_labels(column.values.iloc[rows])
     except TypeError as error:

@@ -233,3 +233,44 @@ def test_the_gaps_that_keep_a_distal_estimand_are_accepted():
             (df.assign(x=df["x"].mask(gap))[on], df[on & ~gap]),
         ]:
             assert_same(model.fit(holed, **DISTAL), plain.fit(whole, **DISTAL))
+
+
+@pytest.mark.parametrize(
+    ("scale", "codes"), [(range(6), [-99, -95]), (range(6), [-99, -100]), (range(1, 6), [99, 95])]
+)
+def test_an_unusual_code_does_not_hide_a_usual_one(scale, codes):
+    values = np.array([*scale] * 20 + codes, dtype=float)
+    assert f"is {codes[0]} in 1 row" in describe_codes(values, "x")
+
+
+def test_oxygen_saturations_hold_no_code():
+    assert describe_codes(np.array([*range(92, 101)] * 20 + [60.0]), "x") is None
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float32", "float[pyarrow]"])
+@pytest.mark.parametrize("term", ["I(dose > 0.3)", "cut(dose, c(0, 0.1, 0.3, 0.5))"])
+def test_single_precision_stays_on_its_side_of_a_cut(df, dtype, term):
+    df["dose"] = np.random.default_rng(0).integers(1, 6, len(df)) / 10
+    frames = df, df.astype({"dose": dtype})
+    double, single = (WCLS(term, controls="1").fit(frame, **COLUMNS).coef_ for frame in frames)
+    assert_allclose(single, double)
+
+
+def test_dates_do_not_become_a_category_unasked(df):
+    df["date"] = (pd.Timestamp("2020-01-01") + pd.to_timedelta(df.index % 3, "D")).date
+    with pytest.warns(LabelWarning, match="dates.*category of 3 levels"):
+        WCLS("date", controls="1").fit(df, **COLUMNS)
+    assert len(WCLS("C(date)", controls="1").fit(df, **COLUMNS).coef_) == 3
+
+
+def test_polars_timestamps_keep_their_zone(df):
+    times = pd.Series(pd.to_datetime("2020-01-01 22:00") + pd.to_timedelta(df.index % 3, "D"))
+    df["at"] = times.dt.tz_localize("America/Los_Angeles")
+    frames = df, pl.from_pandas(df)
+    ours, theirs = (describe_trial(frame, **COLUMNS, time="at").by_time for frame in frames)
+    assert ours.index.equals(theirs.index)
+
+
+def test_a_condition_has_both_of_its_rows_in_the_table_of_effects(df):
+    model = WCLS("I(x1 > 1)", controls="1").fit(df, **COLUMNS)
+    assert_allclose(model.effect_table()["estimate"], np.cumsum(model.coef_))
