@@ -1,9 +1,10 @@
 """Everything public that gives a number: the models, the tools, and what is read off each."""
 
+import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -127,25 +128,16 @@ class Model:
             given["external_effects"] = [self.summarise(case, case.name("theirs"), case.X)]
             if case.unused is not None:
                 given["external_effects"].append(self.summarise(case, "unused", case.unused))
-        model = self.method(**self.options)
-        return model.set_params(
-            **{n: given[n] for n in given if n in model.get_params()}
-        ).set_params(**self.options)
+        taken = {n: given[n] for n in inspect.signature(self.method).parameters if n in given}
+        return self.method(**taken | self.options)
 
     def summarise(self, case, name, X):
         """Return a study's effect given S, as its owners would send or publish it."""
         shared = f"{self.moderators_in(case)} + x"
-        own = Model(
-            WCLS if self.has_units else EMEE,
-            {"internal": name},
-            self.y,
-            self.n_arms,
-            moderators=shared,
-        )
+        method = WCLS if self.has_units else EMEE
+        own = Model(method, {"internal": name}, self.y, self.n_arms, moderators=shared)
         theirs = replace(case, X=X[X["study"] == name], unused=None)
-        file = ExternalEffect.from_estimator(
-            own.estimator(theirs).fit(**own.arguments(theirs)), name
-        )
+        file = ExternalEffect.from_estimator(fitted(own, theirs), name)
         if self.summary == "file":
             return file
         sizes = {"n_participants": file.n_participants, "n_rows": 400}
@@ -190,7 +182,7 @@ MODELS = {
 }
 
 
-@lru_cache(200)
+@cache
 def fitted(model, case):
     return model.estimator(case).fit(**model.arguments(case))
 
