@@ -12,14 +12,15 @@ from skmrt._typing import Array
 from skmrt.inference.frame import WideFrame
 from skmrt.inference.intervals import t_quantile
 from skmrt.results.coefficients import coefficients_of
-from skmrt.results.reporting import final_estimator
+from skmrt.results.estimands import difference_in_estimand
+from skmrt.results.reporting import result_of
 from skmrt.results.result import Result
 
 
 def _terms(result: Result) -> list[Any]:
     """Identify the coefficients by what they set against what, however they are spelt."""
     reference = result.target.arms[0] if len(result.target.arms) > 2 else None
-    return [(reference, own.term) for own in coefficients_of(result.target)]
+    return [(reference, own.term) for own in coefficients_of(result)]
 
 
 def _matched(values: Array, theirs: Result, ours: Result) -> Array:
@@ -54,15 +55,23 @@ def _equivalent_participants(fit: Result, own: Result | None, alpha: float) -> l
         return list(map(size, wanted / now, df))
 
 
+def _is_alike(fit: Result, other: Result) -> bool:
+    """Tell whether two fits estimate the same coefficients, of the same trial."""
+    ours, theirs = fit.target, other.target
+    if (ours.estimand, set(_terms(fit))) != (theirs.estimand, set(_terms(other))):
+        return False
+    is_imputed = any(result.inference.imputations is not None for result in (fit, other))
+    if difference_in_estimand(fit, other, is_imputed):
+        return False
+    if is_imputed:  # any value may differ, which leaves the names to go by
+        return (ours.outcome, ours.treatment) == (theirs.outcome, theirs.treatment)
+    return not ours.difference_in_data(theirs)
+
+
 def _benchmark(fit: Result, results: Iterable[Result]) -> Result | None:
-    """Find the first fit that borrows nothing, and whose coefficients mean the same."""
-    own = [result for result in results if not result.target.sources[0].any()]
-
-    def meaning(result: Result) -> tuple[Any, ...]:
-        return result.target.estimand, set(_terms(result))
-
-    alike = next((result for result in own if meaning(result) == meaning(fit)), None)
-    return None if alike is fit and fit is not own[0] else alike
+    """Find the first fit of this kind that borrows nothing."""
+    own = (result for result in results if not result.target.sources[0].any())
+    return next((result for result in own if _is_alike(fit, result)), None)
 
 
 @readable_in_r
@@ -80,11 +89,11 @@ def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:
     -------
     pandas.DataFrame
         By method and term: the columns of ``summary().table``, relative_stderr, which is NaN for
-        a term that the first estimator lacks or sets against another level;
-        and equivalent_participants, the internal
-        participants that would give an interval as short with no borrowing. That is scaled from
-        the first estimator that borrows nothing and has the same moderators, and is NaN if there is
-        none.
+        a term that the first estimator lacks, sets against another level or transforms otherwise;
+        and equivalent_participants, the internal participants that would give an interval as short
+        with no borrowing. That is scaled from the first estimator that borrows nothing and has the
+        same trial, outcome, treatment, estimand and moderators, and is NaN if there is none. Where
+        a pipeline transformed moderators, as_transformed names those that a row depends on.
 
     Examples
     --------
@@ -100,7 +109,7 @@ def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:
         raise ValueError(
             "estimators must be a dict of fitted estimators, such as {'own': a, 'pooled': b}."
         )
-    results = {name: final_estimator(model)._fitted() for name, model in estimators.items()}
+    results = {name: result_of(model) for name, model in estimators.items()}
     first_name, first = next(iter(results.items()))
     tables = []
     spellings: dict[Any, str] = {}
@@ -114,12 +123,15 @@ def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:
         # x:day and day:x are one term, under the name that it has first.
         terms = [
             spellings.setdefault((own.effect, frozenset(p.text for p in own.pieces)), own.name)
-            for own in coefficients_of(result.target)
+            for own in coefficients_of(result)
         ]
         table = fit.table(alpha).set_axis(pd.Index(terms, name="term"))
         table["relative_stderr"] = table["stderr"] / _matched(first.inference.stderr, first, result)
         benchmark = _benchmark(result, results.values())
         table["equivalent_participants"] = _equivalent_participants(result, benchmark, alpha)
+        if any(each.changed_moderators for each in results.values()):
+            changed = (own.transformed for own in coefficients_of(result))
+            table["as_transformed"] = [", ".join(p.factor for p in own) for own in changed]
         tables.append(table)
     names = pd.Index(list(results), tupleize_cols=False)
     return WideFrame(pd.concat(tables, keys=names, names=["method"]))

@@ -93,8 +93,10 @@ class FailedFitWarning(SkmrtWarning):
 
 
 class FewParticipantsWarning(SkmrtWarning):
-    """A model has at least as many coefficients as participants.
+    """An estimate rests on too few participants for its interval to be trusted.
 
+    A model has at least as many coefficients as participants, a coefficient rests on under seven
+    people yet has far more degrees of freedom, or a few heavy users supply most of a study's rows.
     Or the controls of a distal outcome would fit over a tenth of each participant's own outcome.
     """
 
@@ -106,7 +108,8 @@ class FrozenLearnerWarning(SkmrtWarning):
 class LabelWarning(SkmrtWarning):
     """Labels look like one spelt in two ways, were not seen in ``fit``, or mean otherwise in R.
 
-    Or one of a report's `labels` names nothing in it.
+    Or one of the `labels` of a report or plot names nothing in it, or could be meant for several
+    things.
     """
 
 
@@ -158,7 +161,7 @@ class PrecisionWarning(SkmrtWarning):
     """Borrowing is clearly less precise than the internal study alone.
 
     A standard error is over 10% larger than the internal study's own, and by more than chance or
-    by over 25%.
+    by over 25%. Under a bound, the lengths of the intervals are compared instead.
     """
 
 

@@ -76,16 +76,17 @@ def _in_use(analysis: Analysis, piece: str, terms: Terms) -> tuple[Terms, tuple[
     return terms.having([t for t in terms.terms if not t.degree or str(t) in kept]), dropped
 
 
-def _models(analysis: Analysis) -> dict[Role, Model]:
+def _models(analysis: Analysis, used: list[int]) -> dict[Role, Model]:
     """Collect the models of the probability of treatment and of missingness."""
     spec, trial = analysis.spec, analysis.trial
     models: dict[Role, Model] = {}
-    if trial.unknown_p_h:
+    if set(trial.unknown_p_h) & set(used):
         given = _CONSTANT if spec.propensity_model is None else spec.propensity_model
         model = _model(analysis, given, analysis.p_h.cross_fitted)
         is_apart = len(trial.unknown_p_h) > 1 and (spec.is_bounded or given is _CONSTANT)
         models["propensity"] = replace(model, studies="apart") if is_apart else model
-    if (missingness := analysis.missingness) is not None:
+    missingness = analysis.missingness
+    if missingness is not None and not trial.seen[trial.in_studies(used)].all():
         given = spec.controls if spec.missingness_model is None else spec.missingness_model
         model = _model(analysis, given, missingness.cross_fitted)
         if analysis.external:
@@ -94,21 +95,25 @@ def _models(analysis: Analysis) -> dict[Role, Model]:
     return models
 
 
-def _common(analysis: Analysis, method: str, assumptions: Sequence[str]) -> Facts:
+def _common(
+    analysis: Analysis, method: str, assumptions: Sequence[str], shared: SharedFit | None = None
+) -> Facts:
     """Record what any method was given, what it left out, and what it assumes of its data."""
     spec, trial, data = analysis.spec, analysis.trial, analysis.data
     index, weights = data.table.index, data.sample_weight
     groups_column, is_indexed = data.groups and data.groups.name, False
     if data.groups is None and isinstance(index, pd.MultiIndex):
         groups_column, is_indexed = index.names[0], True
-    is_known_somewhere = len(trial.unknown_p_h) < len(trial.studies)
-    estimated_in = tuple(trial.studies[s] for s in trial.unknown_p_h)
+    # A study that a bound gave no weight has no part in the counts, models or assumptions.
+    used = [s for s in analysis.all_studies if shared is None or shared.lambdas[s]]
+    estimated_in = tuple(trial.studies[s] for s in trial.unknown_p_h if s in used)
+    is_known_somewhere, models = len(estimated_in) < len(used), _models(analysis, used)
     holds = {
         "known p_h": is_known_somewhere,
         "estimated p_h": bool(estimated_in),
         **dict.fromkeys(assumptions, True),
-        "dropped rows": trial.dropped.any(),
-        "missing at random": trial.observed is not None,
+        "dropped rows": trial.dropped[used].any(),
+        "missing at random": "missingness" in models,
     }
     controls, collinear = _in_use(analysis, "g", spec.controls)
     notes = []
@@ -136,8 +141,8 @@ def _common(analysis: Analysis, method: str, assumptions: Sequence[str]) -> Fact
         weight_column=None if weights is None else weights.name,
         window_length=mark.get("window_length") if is_window_weight else None,
         ignores_other_studies=data.study is not None and not spec.selection.external,
-        n_weightless=trial.n_weightless,
-        n_dropped_participants=trial.n_dropped_participants,
+        n_weightless=int(trial.weightless[used].sum()),
+        n_dropped_participants=int(trial.dropped_participants[used].sum()),
         controls=controls,
         controls_by_study=spec.controls_by_study and bool(analysis.external),
         collinear_controls=collinear,
@@ -145,7 +150,7 @@ def _common(analysis: Analysis, method: str, assumptions: Sequence[str]) -> Fact
         mediator=spec.mediator,
         p_h=_known(data.p_h) if is_known_somewhere else None,
         p_h_estimated_in=estimated_in if is_known_somewhere else (),
-        models=_models(analysis),
+        models=models,
         pooled=spec.pooled,
     )
 
@@ -190,7 +195,7 @@ def describe(
     analysis: Analysis, method: str, assumptions: Sequence[str], shared: SharedFit | None
 ) -> Facts:
     """Record the facts of a fit to a proximal outcome."""
-    spec, facts = analysis.spec, _common(analysis, method, assumptions)
+    spec, facts = analysis.spec, _common(analysis, method, assumptions, shared)
     models, sources = dict(facts.models), facts.sources
     if analysis.fitted("m") is not None:
         models["outcome"] = Model("linear")

@@ -23,13 +23,22 @@ def rounded(value: float, decimals: int | None) -> str:
     return f"{value:z,.{max(decimals, 0)}f}"  # z writes a negative that rounds to zero as zero
 
 
+def _is_lost(value: float, decimals: int | None, null: float) -> bool:
+    text = rounded(value, decimals).replace(",", "")
+    return bool(text) and value != null and float(text) == null
+
+
+def decimals_apart(value: float, decimals: int | None, null: float) -> int | None:
+    """Add decimals until they show on which side of the null a value is."""
+    while _is_lost(value, decimals, null) and (decimals or 0) <= _MOST_DECIMALS:
+        decimals = max(decimals or 0, 0) + 1
+    return decimals
+
+
 def rounded_limit(value: float, decimals: int | None, null: float) -> str:
     """Write a limit of an interval, with the digits to show on which side of the null it is."""
-    text = rounded(value, decimals)
-    while text and value != null and float(text.replace(",", "")) == null:
-        decimals = max(decimals or 0, 0) + 1
-        text = rounded(value, decimals) if decimals <= _MOST_DECIMALS else repr(float(value))
-    return text
+    decimals = decimals_apart(value, decimals, null)
+    return repr(float(value)) if _is_lost(value, decimals, null) else rounded(value, decimals)
 
 
 def pvalue_text(p: float, alpha: float = 0.05) -> str:

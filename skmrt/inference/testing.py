@@ -1,7 +1,7 @@
 """The result of a test, and the Wald statistic."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -39,9 +39,12 @@ class TestResult:
     df: int
     pvalue: float
     df_denominator: float
+    _allows_for_bias: bool = field(default=False, kw_only=True, repr=False, compare=False)
 
     def __str__(self) -> str:
         law = "chi-square" if np.isinf(self.df_denominator) else "F"
+        if self._allows_for_bias:
+            law = "noncentral F, allowing for the worst bias"
         return f"Wald = {self.statistic:.4g} on {self.df} df, p = {self.pvalue:.3g} ({law})"
 
 
@@ -88,4 +91,4 @@ def wald_test(
         pvalue = two_sided_pvalue(np.sqrt([statistic]), np.ones(1), np.array([shift]), df)[0]
     else:
         pvalue = noncentral_f_tail(f_value, rank, df, shift**2)
-    return TestResult(statistic, rank, float(pvalue), df)
+    return TestResult(statistic, rank, float(pvalue), df, _allows_for_bias=bool(shift))

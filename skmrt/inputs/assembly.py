@@ -108,7 +108,8 @@ def assemble(
 ) -> Trial:
     """Sort the rows that are not dropped and have some weight."""
     n_ids, n_studies, known = len(ids.values), len(found.studies), values.known_p_h(found)
-    kept = np.flatnonzero(~dropped if values.weight is None else ~dropped & (values.weight > 0))
+    is_kept = ~dropped if values.weight is None else ~dropped & (values.weight > 0)
+    kept = np.flatnonzero(is_kept)
     keys = found.study * n_ids + ids.codes[found.rows]
     order, lengths, key = _sort_rows(keys, kept, n_ids)
     y, observed, weight, positions = values.y[order], None, None, found.rows[order]
@@ -135,6 +136,8 @@ def assemble(
         ids=ids.values.copy(),
         unavailable=np.bincount(found.unavailable_study, minlength=n_studies),
         dropped=np.bincount(found.study[dropped], minlength=n_studies),
-        n_dropped_participants=len(np.setdiff1d(keys[dropped], key)),
-        n_weightless=len(dropped) - int(np.count_nonzero(dropped)) - len(order),
+        weightless=np.bincount(found.study[~(is_kept | dropped)], minlength=n_studies),
+        dropped_participants=np.bincount(
+            np.setdiff1d(keys[dropped], key) // n_ids, minlength=n_studies
+        ),
     )

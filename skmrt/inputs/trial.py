@@ -80,8 +80,8 @@ class Trial:
     ids: Array  # sorted
     unavailable: Array  # rows of each study
     dropped: Array
-    n_dropped_participants: int  # who have no row left
-    n_weightless: int  # rows left out for a weight of zero
+    weightless: Array  # left out for a weight of zero
+    dropped_participants: Array  # of each study, who have no row left
     # Encodings and nuisance fits, shared by the estimators that are fitted to these rows together.
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
@@ -89,6 +89,11 @@ class Trial:
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
+
+    @property
+    def n_weightless(self) -> int:
+        """The rows of all studies that were left out for a weight of zero."""
+        return int(self.weightless.sum())
 
     @lazy
     def spans(self) -> list[slice]:

@@ -9,7 +9,8 @@ import pandas as pd
 
 from skmrt._typing import Array
 from skmrt.formulas.domain import Domain
-from skmrt.plotting._pipelines import Units, input_units
+from skmrt.inputs.options import check_flag
+from skmrt.inputs.table import Table
 from skmrt.plotting._style import (
     AS_TYPED,
     RULE,
@@ -22,7 +23,8 @@ from skmrt.plotting._style import (
     require,
     styles,
 )
-from skmrt.results.reporting import final_estimator
+from skmrt.results.pipelines import Units
+from skmrt.results.reporting import final_estimator, result_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -72,9 +74,10 @@ class _Fit:
     """A fitted estimator, as seen from the input of any pipeline around it."""
 
     def __init__(self, estimator: Any) -> None:
-        self.model = final_estimator(estimator)
-        self.target = target = self.model._fitted().target
-        found = input_units(estimator, self.model._columns_in, target.domain)
+        self.model, self.result = final_estimator(estimator), result_of(estimator)
+        self.target = target = self.result.target
+        changes = self.result.changed_moderators
+        found = {n: changes[n].units if n in changes else Units() for n in target.domain}
         self._units = {name: units or Units() for name, units in found.items()}
         self.domain = {name: self._units[name].domain(d) for name, d in target.domain.items()}
         self.is_as_given = {name: units is not None for name, units in found.items()}
@@ -82,7 +85,7 @@ class _Fit:
     def band(self, rows: pd.DataFrame, alpha: float, simultaneous: bool) -> Array:
         """Return the estimate and its limits, as (arms, rows, 3)."""
         seen = rows.assign(**{n: rows[n].map(u.forward) for n, u in self._units.items()})
-        band = self.model.predict_interval(seen, alpha, simultaneous)
+        band = self.result.curve.band(Table(seen), alpha, check_flag("simultaneous", simultaneous))
         return band[_LIMITS].to_numpy().reshape(-1, len(rows), 3)
 
 
@@ -124,7 +127,8 @@ def plot_effect(
     alpha : float, default=0.05
         The band has level ``1 - alpha``.
     simultaneous : bool, default=False
-        Whether the band covers all of the curves at once.
+        Whether the band covers all of a fit's curves at once. Each fit has its own band, and
+        several fits are not covered jointly.
     labels : mapping, optional
         The words for terms, columns, levels, arms and studies, as in `skmrt.report`.
     ax : matplotlib.axes.Axes, optional
@@ -136,18 +140,20 @@ def plot_effect(
         The axes.
     """
     fits = _read_fits(estimator)
-    results = [fit.model._fitted() for fit in fits.values()]
+    results = [fit.result for fit in fits.values()]
     words = read_labels(labels, [fit.model for fit in fits.values()])
     outcome, *other_outcomes = {result.target.outcome for result in results}
     effect = "Effect" if outcome is None or other_outcomes else f"Effect on {words.column(outcome)}"
     effect = on_scale(effect, results)
     domain: dict[str, Domain] = {}
     shown: dict[str, str] = {}
+    opaque: dict[str, Any] = {}
     for fit in fits.values():  # the first fit that has a moderator gives its range
         domain |= {name: own for name, own in fit.domain.items() if name not in domain}
         for name, is_as_given in fit.is_as_given.items():
             text = words.column(name) + ("" if is_as_given else ", as transformed by the pipeline")
-            if shown.setdefault(name, text) != text:
+            shown[name], change = text, None if is_as_given else fit.result.changed_moderators[name]
+            if opaque.setdefault(name, change) != change:
                 raise ValueError(
                     "One fit's pipeline changes a moderator's units for good. Plot it apart."
                 )
@@ -193,6 +199,8 @@ def plot_effect(
     if list(handles) != [""]:
         add_legend(ax, handles, ", ".join([*kinds, *([] if by is None else [shown[by]])]))
     title = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} intervals"
+    if simultaneous and len(fits) > 1:
+        title += " within each fit"
     title += "".join(f"; {shown[name]} = {texts(name, [value])[0]}" for name, value in held.items())
     ax.set_title(title, fontsize="medium", **AS_TYPED)
     return ax

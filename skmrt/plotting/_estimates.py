@@ -24,8 +24,9 @@ from skmrt.plotting._style import (
     study_styles,
 )
 from skmrt.reports.labels import Labels
-from skmrt.reports.rows import match_rows
-from skmrt.results.reporting import final_estimator
+from skmrt.reports.rows import AS_TRANSFORMED, match_rows
+from skmrt.results.coefficients import coefficients_of
+from skmrt.results.reporting import final_estimator, result_of
 from skmrt.results.result import Result
 
 if TYPE_CHECKING:
@@ -90,8 +91,8 @@ def plot_forest(
     if not fits:
         raise ValueError("estimators is an empty dict. Give one fit, or several by name.")
     models = [final_estimator(fit) for fit in fits.values()]
-    results, words = [model._fitted() for model in models], read_labels(labels, models)
-    rows, scale = match_rows(fits, words), on_scale("", results)
+    results, words = [result_of(fit) for fit in fits.values()], read_labels(labels, models)
+    rows, scale = match_rows(dict(zip(fits, results, strict=True)), words), on_scale("", results)
     if term is not None:
         choose("term", term, list(dict.fromkeys(n for row in rows for n in row.names.values())))
         rows = [row for row in rows if term in row.names.values()]
@@ -120,7 +121,6 @@ def plot_forest(
             panel.errorbar(own["estimate"], heights, xerr=margin, fmt="o", color=colour)
         if first_arm.setdefault(row.coefficient.quantity, panel) is not panel:
             panel.sharex(first_arm[row.coefficient.quantity])
-            panel.autoscale(axis="x")
         panel.axvline(0, **RULE)
         rows_from_top(panel, [line.label for line in lines])
         panel.tick_params(labelleft=j % n_columns == 0)
@@ -162,8 +162,10 @@ def plot_influence(
     people = model.influence_[term].iloc[: len(model._fitted().target.sums)]
     influence = people.to_numpy() / np.linalg.norm(model.influence_[term])
     study, ids = (people.index.get_level_values(level) for level in (0, 1))
+    own = next(own for own in coefficients_of(result_of(estimator)) if own.name == term)
+    name = f"{term}, with moderators {AS_TRANSFORMED}" if own.transformed else term
     ax = labelled_axes(
-        ax, "Participant, in order of study and id", f"Influence on {term} (standard errors)"
+        ax, "Participant, in order of study and id", f"Influence on {name} (standard errors)"
     )
     handles: dict[str, Any] = {}
     style = study_styles(model._fitted().target.studies_in_data, study.unique())

@@ -5,10 +5,16 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from skmrt.inference.rounding import decimals_for, pvalue_text, rounded, rounded_limit
+from skmrt.inference.rounding import (
+    decimals_apart,
+    decimals_for,
+    pvalue_text,
+    rounded,
+    rounded_limit,
+)
 from skmrt.inference.scales import Scale
 from skmrt.reports.labels import Labels
-from skmrt.reports.rows import Row
+from skmrt.reports.rows import AS_TRANSFORMED, Row
 from skmrt.results.result import Result
 from skmrt.results.wording import in_a_list, quantity_words
 
@@ -17,28 +23,36 @@ _LARGEST_RATIO = 1e6  # beyond this, or its inverse, a ratio's digits say nothin
 Cells = tuple[str, str, str]  # the estimate, the interval and the p-value
 
 
-def _number(value: float, decimals: int | None, scale: Scale, is_limit: bool) -> str:
-    """Write a number that is on the printed scale already."""
+def _beyond(value: float, scale: Scale) -> str | None:
+    """Write a ratio that is too far out for its digits to say anything."""
     if not scale.has_units and value > _LARGEST_RATIO:
         return f"> {_LARGEST_RATIO:,.0f}"
     if not scale.has_units and value < 1 / _LARGEST_RATIO:
         return f"< {1 / _LARGEST_RATIO:f}"
-    text = rounded_limit(value, decimals, scale.null) if is_limit else rounded(value, decimals)
-    is_lost = not scale.has_units and not text.strip("0.")  # a ratio is never 0
-    return rounded_limit(value, decimals, 0) if is_lost else text
+    return None
 
 
 def _cells(row: pd.Series, scale: Scale, alpha: float, digits: int | None) -> Cells:
     with np.errstate(over="ignore", invalid="ignore"):
         values = scale.back(row[["estimate", "lower", "upper"]].to_numpy(float))
         stderr = row["stderr"] * scale.back_slope(row["estimate"])
-    texts = []
+    usual, gained = [], []
     for j, value in enumerate(values):
         decimals = decimals_for(stderr) if digits is None else digits
         if digits is None and not scale.has_units:
             # A ratio's lower limit can be far smaller than its standard error.
             decimals = max(decimals or 0, decimals_for(value) or 0)
-        texts.append(_number(value, decimals, scale, is_limit=j > 0))
+        usual.append(decimals)
+        needed = decimals_apart(value, decimals, scale.null) if j else decimals
+        if not (scale.has_units or _beyond(value, scale)):  # a ratio is never 0
+            needed = decimals_apart(value, needed, 0)
+        if needed != decimals:
+            gained.append(needed or 0)
+    # What one number gains they all do, or the estimate could print outside its interval.
+    shown = [max(decimals or 0, *gained) if gained else decimals for decimals in usual]
+    texts = [rounded(values[0], shown[0])]
+    texts += [rounded_limit(values[j], shown[j], scale.null) for j in (1, 2)]
+    texts = [_beyond(value, scale) or text for value, text in zip(values, texts, strict=True)]
     return texts[0], f"{texts[1]} to {texts[2]}", pvalue_text(row["pvalue"], alpha)
 
 
@@ -74,10 +88,14 @@ def _means(title: str, result: Result, labels: Labels, digits: int | None) -> di
 
 def _sizes(result: Result, labels: Labels) -> dict[str, str]:
     used = [source for source in result.facts.sources if source.is_used]
-    counts = {"Decision points": [source.rows for source in used]}
-    if result.facts.grouped_by != "row":
+    counts: dict[str, list[int]] = {}
+    for source in used if result.facts.grouped_by != "row" else ():
         units = labels.units[:1].upper() + labels.units[1:]
-        counts = {units: [source.participants for source in used], **counts}
+        if others := labels.other_units(source):
+            counts.setdefault(f"{others.capitalize()} in summaries", [0])[0] += source.participants
+        else:
+            counts.setdefault(units, []).append(source.participants)
+    counts["Decision points"] = [source.rows for source in used]
     return {
         name: f"{own + sum(others):,} ({own:,} + {sum(others):,})" if others else f"{own:,}"
         for name, (own, *others) in counts.items()
@@ -133,8 +151,11 @@ def make_caption(results: Mapping[str, Result], labels: Labels) -> str:
 def _meanings(row: Row, change: str) -> Iterator[str]:
     """Say how to read a row, in sentences that rows of its kind share."""
     own, labels = row.coefficient, row.labels
-    if row.reference is not None:
-        yield f"Each arm is set against {labels.arm(row.reference)}."
+    if own.transformed:
+        yield (
+            f"A moderator marked “{AS_TRANSFORMED}” has the units and the zero that a pipeline "
+            "gave it, not those of the data."
+        )
     kinds = [piece.kind for piece in own.pieces if piece.kind != "level"]
     if not own.pieces and not own.held:
         yield f"“{row.label}” is the effect averaged over decision points."
@@ -184,6 +205,10 @@ def make_note(
         sentences.append(f"The effect{under(titles)} is a {quantity}.")
     changes = {result.target.scale.change: None for result in results.values()}
     change = next(iter(changes)) if len(changes) == 1 else "the difference or ratio of the effects"
+    against: dict[str, dict[str, str]] = {}
+    for row in (row for row in rows if row.reference is not None):
+        against.setdefault(row.labels.arm(row.reference), {}).update(row.names)
+    sentences += [f"Each arm{under(list(t))} is set against {arm}." for arm, t in against.items()]
     sentences += [sentence for row in rows for sentence in _meanings(row, change)]
     borrowing = [t for t, r in results.items() if any(s.is_used for s in r.facts.sources[1:])]
     if bounded := [title for title in borrowing if results[title].facts.is_bounded]:

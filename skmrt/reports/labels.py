@@ -11,7 +11,7 @@ from skmrt._messages import listing, plain, suggestion, warn
 from skmrt.exceptions import LabelWarning
 from skmrt.formulas.terms import Terms
 from skmrt.results.coefficients import Piece, coefficients_of
-from skmrt.results.facts import Facts, Known, Model
+from skmrt.results.facts import Facts, Known, Model, Source
 from skmrt.results.result import Result
 from skmrt.results.wording import Names, in_a_list
 
@@ -54,7 +54,7 @@ def _roles(result: Result) -> Iterator[tuple[str | None, Any]]:
     target, facts = result.target, result.facts
     names = [target.outcome, target.treatment, *target.moderators.terms.variables]
     names += [*target.moderators.term_of, *target.parts]
-    for coefficient in coefficients_of(target):
+    for coefficient in coefficients_of(result):
         names += [coefficient.name, coefficient.column]
         names += [name for piece in coefficient.pieces for name in (piece.text, piece.factor)]
     names += [name for _, part in facts.parts() for name in _names_in(part)]
@@ -124,6 +124,11 @@ class Labels(Names):
         *before, last = self.unit.split(" ")
         regular = re.sub("(?<=[^aeiou])y$", "ie", re.sub("(s|x|ch|sh)$", r"\1e", last)) + "s"
         return " ".join([*before, _IRREGULAR.get(last, regular)])
+
+    def other_units(self, source: Source) -> str | None:
+        """Name what a summary counts, where that cannot be taken for the unit."""
+        is_unknown = source.role == "summary" and self.unit != "participant"
+        return "independent units" if is_unknown else None
 
     def has(self, name: str) -> bool:
         """Tell whether a column or a term has a label."""

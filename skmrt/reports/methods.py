@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from skmrt._messages import counted
-from skmrt.reports import wrappers
 from skmrt.reports.labels import Labels
 from skmrt.reports.paragraphs import Paragraphs, Statement, Varying
 from skmrt.results import wording
@@ -39,7 +38,7 @@ def _points(n: int) -> str:
 class _Fit:
     """One method: a whole fit, or a member of the meta-estimator whose `result` it is."""
 
-    given: Any  # with any pipeline or search around it
+    warnings: list[str]
     result: Result
     facts: Facts
     labels: Labels
@@ -50,6 +49,8 @@ class _Fit:
 
     def size(self, source: Source) -> str:
         rows = _points(source.rows)
+        if others := self.labels.other_units(source):
+            return f"{source.participants:,} {others} and {rows}"
         is_grouped = self.facts.grouped_by != "row" or source.role == "summary"
         return f"{self.units(source.participants)} and {rows}" if is_grouped else rows
 
@@ -85,8 +86,6 @@ def _estimand(fit: _Fit) -> Iterator[Statement]:
         )
     else:
         yield "The effect was averaged over decision points, with no moderator."
-    if steps := wrappers.rescaling_steps(fit.given):
-        yield f"The terms are in columns that {in_a_list(steps)} had transformed."
 
 
 def _left_out(fit: _Fit) -> Iterator[Statement]:
@@ -120,25 +119,25 @@ def _data(fit: _Fit) -> Iterator[Statement]:
         yield Varying(f"We counted one {labels.unit} for each value of", f"“{column}”")
     yield from _left_out(fit)
     if facts.window_length:
-        yield "Decision points were weighted by the inverse probability of no further treatment."
+        # The mark of a window survives a product with other weights, so there may be some.
+        yield (
+            "The decision points' weights included the inverse probability of no further "
+            "treatment, and the effect is averaged by any other factor in them."
+        )
     elif facts.has_sample_weight:
         column = f" ({labels.column(facts.weight_column)})" if facts.weight_column else ""
         yield f"Decision points carried sample weights{column}, by which the effect is averaged."
-    if steps := wrappers.imputing_steps(fit.given):
-        yield (
-            f"Any missing covariates were filled in by {in_a_list(steps)}, for which the intervals "
-            "make no allowance."
-        )
-    elif (imputations := fit.result.inference.imputations) is not None:
+    whole, imputations = fit.result.facts, fit.result.inference.imputations
+    yield from wording.preparation_words(whole, labels, is_pooled=imputations is not None)
+    if imputations is not None:
         yield (
             f"Fits to {imputations.count} imputed data sets were pooled by Rubin's rules "
             f"({cite('rubin1987', 'barnard1999')})."
         )
-    elif not wrappers.rescaling_steps(fit.given):  # a step of any kind may have filled them in
-        parts = (part for _, part in fit.result.facts.parts())
-        if not any(
-            source.dropped or source.no_outcome for part in parts for source in part.sources
-        ):
+    # A step of any kind may have filled them in.
+    elif not (whole.preparation.imputers or whole.preparation.has_transformer):
+        sources = (source for _, part in whole.parts() for source in part.sources)
+        if not any(s.dropped or s.no_outcome for s in sources if s.is_used):
             yield "No value in use was missing."
 
 
@@ -187,7 +186,7 @@ def _method(fit: _Fit) -> Iterator[Statement]:
         yield "Each study had its own intercept and coefficients for any controls."
     if facts.collinear_controls:
         yield "Further columns of the controls were collinear with the rest, and were left out."
-    if chosen := wrappers.searched_parameters(fit.given):
+    if chosen := whole.preparation.searched:
         yield f"Cross-validation chose {in_a_list(chosen)}; the intervals take that as fixed."
 
 
@@ -296,7 +295,7 @@ def _caveats(fit: _Fit) -> Iterator[Statement]:
     if fit.facts.mediator is not None:
         yield wording.UNTESTABLE
     yield from (f"The fit noted: “{note}”" for note in (*fit.facts.notes, *fit.result.facts.notes))
-    for warning in final_estimator(fit.given).warnings_:
+    for warning in fit.warnings:
         yield f"The fit raised this warning: “{warning}”"
 
 
@@ -304,13 +303,16 @@ _TOPICS: list[Callable[[_Fit], Iterator[Statement]]]
 _TOPICS = [_estimand, _data, _method, _models, _borrowing, _assumptions, _inference, _caveats]
 
 
-def write_methods(fits: Mapping[str, Any], labels: Labels) -> tuple[str, list[str]]:
+def write_methods(
+    fits: Mapping[str, Any], results: Mapping[str, Result], labels: Labels
+) -> tuple[str, list[str]]:
     """Return the paragraphs, with a blank line between them, and the works that they cite."""
-    results, parts = {title: final_estimator(fit)._fitted() for title, fit in fits.items()}, {}
+    parts = {}
     is_series = len({str(result.target.moderators.terms) for result in results.values()}) > 1
     for title, result in results.items():
+        warnings = final_estimator(fits[title]).warnings_
         for path, facts in result.facts.parts():
-            parts[title, *path] = _Fit(fits[title], result, facts, labels.of(result), is_series)
+            parts[title, *path] = _Fit(warnings, result, facts, labels.of(result), is_series)
     writer, paragraphs = Paragraphs(parts), []
     for topic in _TOPICS:
         grouped = writer.by_scope({part: topic(fit) for part, fit in parts.items()})

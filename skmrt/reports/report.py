@@ -20,7 +20,7 @@ from skmrt.reports.latex import as_latex
 from skmrt.reports.methods import write_methods
 from skmrt.reports.panels import Content, make_panels
 from skmrt.reports.rows import match_rows
-from skmrt.results.reporting import final_estimator
+from skmrt.results.reporting import result_of
 
 _TEXT_FORMATS = {
     ".txt": formats.as_text,
@@ -127,8 +127,8 @@ def report(
     alpha : float, default=0.05
         The intervals have level ``1 - alpha``.
     digits : int, optional
-        The decimals of every estimate. The default shows two digits of its standard error. A limit
-        gets more where it would otherwise round to no effect.
+        The decimals of every estimate. The default shows two digits of its standard error. A cell
+        gets more where a limit would otherwise round to no effect.
     labels : mapping, optional
         The words to print for terms and columns, and for levels, arms and studies. The key of a
         value is ``(column, value)``, or the value alone where nothing else has that name.
@@ -161,7 +161,7 @@ def report(
     titled = {str(title): fit for title, fit in given.items()}
     if len(titled) < len(given):
         raise ValueError("fits has two titles that print alike. Give each fit its own.")
-    results = {title: final_estimator(fit)._fitted() for title, fit in titled.items()}
+    results = {title: result_of(fit) for title, fit in titled.items()}
     alpha, means = check_alpha(alpha), check_flag("means", means)
     layout = check_choice("layout", layout, ("columns", "rows"))
     digits = None if digits is None else check_count("digits", digits, 0)
@@ -170,8 +170,8 @@ def report(
     if not isinstance(caption, str | None):
         raise TypeError(f"caption={caption!r:.80} is not text. Give a sentence, or leave it out.")
     words = Labels(labels, results.values(), unit)
-    rows = match_rows(titled, words, spell_out=layout == "rows")
+    rows = match_rows(results, words, spell_out=layout == "rows")
     table = make_table(results, rows, words, alpha=alpha, digits=digits, layout=layout, means=means)
     note = make_note(results, rows, alpha, layout, means)
     caption = make_caption(results, words) if caption is None else caption
-    return Report(table, note, *write_methods(titled, words), caption=caption)
+    return Report(table, note, *write_methods(titled, results, words), caption=caption)

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from skmrt.reports.labels import Labels
-from skmrt.reports.wrappers import rescaling_steps
 from skmrt.results.coefficients import Coefficient, Piece, coefficients_of
-from skmrt.results.reporting import final_estimator
+from skmrt.results.result import Result
 from skmrt.results.wording import in_a_list
+
+AS_TRANSFORMED = "as transformed"
 
 
 @dataclass(eq=False)
@@ -30,11 +31,10 @@ class Row:
 
 
 def _zero(piece: Piece, labels: Labels) -> str:
+    factor = labels.factor(piece) + (f" ({AS_TRANSFORMED})" if piece.changes else "")
     if piece.kind == "difference":
-        return f"{labels.factor(piece)} = {labels.level(piece.factor, piece.reference)}"
-    if piece.kind == "contrast":
-        return f"the contrasts of {labels.factor(piece)} = 0"
-    return f"{labels.factor(piece)} = 0"
+        return f"{factor} = {labels.level(piece.factor, piece.reference)}"
+    return f"the contrasts of {factor} = 0" if piece.kind == "contrast" else f"{factor} = 0"
 
 
 def _piece(piece: Piece, labels: Labels, spell_out: bool) -> str:
@@ -69,21 +69,22 @@ def _label(row: Row, takes_own_label: bool, names_reference_arm: bool) -> str:
         if is_as_typed and not (names_reference_arm and own.effect is not None):
             words = [own.name]
     label = " × ".join(words)
+    if changed := [labels.factor(piece) for piece in own.pieces if piece.changes]:
+        which = f"{in_a_list(changed)} " if len(changed) < len(own.pieces) else ""
+        label += f" ({which}{AS_TRANSFORMED})"
     if row.is_spelt_out and own.curve and not labels.has(own.column):
         label += f" (beside {in_a_list(map(labels.expression, sorted(own.curve)))})"
     return f"{label} at {row.where}" if row.is_spelt_out and own.held else label
 
 
-def match_rows(fits: Mapping[Any, Any], labels: Labels, spell_out: bool = False) -> list[Row]:
+def match_rows(results: Mapping[Any, Result], labels: Labels, spell_out: bool = False) -> list[Row]:
     """Return a row for each quantity, in the order that they come, each with its own label."""
     found: dict[Any, Row] = {}
-    for title, fit in fits.items():
-        result = final_estimator(fit)._fitted()
-        for own in coefficients_of(result.target):
+    for title, result in results.items():
+        for own in coefficients_of(result):
             is_arm = own.effect is not None and not result.target.parts
             reference = result.target.arms[0] if is_arm else None
-            has_units = any(piece.kind == "number" for piece in (*own.pieces, *own.held))
-            key = own.effect, reference, own.quantity, rescaling_steps(fit) if has_units else ()
+            key = own.effect, reference, own.quantity
             row = found.setdefault(key, Row(own, labels.of(result), reference))
             row.names[title] = own.name
     rows = list(found.values())
@@ -96,6 +97,7 @@ def match_rows(fits: Mapping[Any, Any], labels: Labels, spell_out: bool = False)
         takes_own_label = not (is_other_intercept and has_mean)
         is_labelled = labels.has(row.coefficient.name) or labels.has(row.coefficient.column)
         row.is_spelt_out |= spell_out or (is_other_intercept and is_labelled)
+        row.is_spelt_out |= any(piece.changes for piece in row.coefficient.held)
         row.label = _label(row, takes_own_label, arms_differ and row.reference is not None)
 
     for row in rows:

@@ -1,11 +1,13 @@
 """What each coefficient of an effect measures, so that a row of a table can hold one quantity."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from skmrt.formulas.encoding import Encoder
-from skmrt.results.target import Target
+from skmrt.results.pipelines import Change
+from skmrt.results.result import Result
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class Piece:
     reference: str = ""
     learned: str = field(default="", repr=False)  # its knots or centre, or a contrast's levels
     text: str = field(default="", compare=False)  # as it stands in the coefficient's name
+    changes: tuple[Change, ...] = ()  # what a pipeline did to its columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +41,13 @@ class Coefficient:
     @property
     def term(self) -> tuple[Any, ...]:
         """Equal for one term in one coding, however it is spelt."""
-        return self.effect, frozenset((p.kind, p.factor, p.level, p.reference) for p in self.pieces)
+        pieces = frozenset((p.kind, p.factor, p.level, p.reference) for p in self.pieces)
+        return self.effect, pieces, frozenset((p.factor, p.changes) for p in self.transformed)
+
+    @property
+    def transformed(self) -> list[Piece]:
+        """The factors, its own or held, that are as a pipeline transformed them."""
+        return [piece for piece in (*self.pieces, *self.held) if piece.changes]
 
     @property
     def quantity(self) -> tuple[Any, ...]:
@@ -46,7 +55,7 @@ class Coefficient:
         return frozenset(self.pieces), frozenset(self.held), self.curve
 
 
-def _pieces(encoder: Encoder) -> list[tuple[Piece, ...]]:
+def _pieces(encoder: Encoder, changes: Mapping[str, Change]) -> list[tuple[Piece, ...]]:
     """Take apart each column's name, which joins a piece for each factor with colons."""
     factors = {factor.expr: about for factor, about in encoder.terms.factors.items()}
     longest_first = sorted(factors.keys() - {"1"}, key=len, reverse=True)
@@ -73,7 +82,11 @@ def _pieces(encoder: Encoder) -> list[tuple[Piece, ...]]:
             return Piece("difference", about.category or factor, level, reference, text=text)
         return Piece("contrast", factor, label, learned=repr(own), text=text)
 
-    return [tuple(piece(*parts) for parts in column) for column in found]
+    def changed(text: str, factor: str, label: str) -> Piece:
+        own = tuple(changes[name] for name in factors[factor].variables if name in changes)
+        return replace(piece(text, factor, label), changes=own)
+
+    return [tuple(changed(*parts) for parts in column) for column in found]
 
 
 def _held(own: tuple[Piece, ...], every: list[tuple[Piece, ...]]) -> tuple[Piece, ...]:
@@ -91,9 +104,10 @@ def _held(own: tuple[Piece, ...], every: list[tuple[Piece, ...]]) -> tuple[Piece
     return tuple(dict.fromkeys(held))
 
 
-def coefficients_of(target: Target) -> list[Coefficient]:
+def coefficients_of(result: Result) -> list[Coefficient]:
     """Describe the coefficients, in their order."""
-    encoder, every = target.moderators, _pieces(target.moderators)
+    target = result.target
+    encoder, every = target.moderators, _pieces(target.moderators, result.changed_moderators)
     variables = {f.expr: set(about.variables) for f, about in encoder.terms.factors.items()}
     columns = []
     for name, own in zip(encoder.names, every, strict=True):

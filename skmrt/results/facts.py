@@ -7,6 +7,7 @@ from typing import Any, Literal
 from skmrt._storage import stored
 from skmrt.formulas.terms import Terms
 from skmrt.inference.testing import TestResult
+from skmrt.results.pipelines import Preparation
 
 OutcomeKind = Literal["yes/no", "count", "number"]
 Role = Literal["propensity", "outcome", "missingness", "density ratio", "variance", "mediator"]
@@ -84,8 +85,10 @@ class Facts:
     weight_column: str | None = None
     window_length: int | None = None  # where the weights are known to be those of `window`
     ignores_other_studies: bool = False
-    n_weightless: int = 0  # rows
+    n_weightless: int = 0  # rows; like the next, of the studies in use
     n_dropped_participants: int = 0
+    # An estimator cannot see the pipeline around it: `result_of` adds this.
+    preparation: Preparation = Preparation()  # noqa: RUF009
 
     # The variables. Collinear terms are not among them.
     shared: Terms | None = None

@@ -11,13 +11,14 @@ from skmrt._messages import listing, logged_warnings, warn
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.combine import covariance_root
-from skmrt.exceptions import MissingDataWarning
+from skmrt.exceptions import MissingDataWarning, SkmrtWarning
 from skmrt.inference.curve import LinearShape
 from skmrt.inference.intervals import Imputations, Inference
+from skmrt.inputs.table import Table
 from skmrt.results.estimands import difference_in_estimand
 from skmrt.results.facts import Facts
 from skmrt.results.information import Information
-from skmrt.results.reporting import Reporting, final_estimator
+from skmrt.results.reporting import Reporting, final_estimator, result_of
 from skmrt.results.result import Result
 
 
@@ -43,10 +44,8 @@ def _rubin(fits: Sequence[Inference]) -> Inference:
     return replace(pooled, df=float(np.nanmin(pooled.uncertainty(unit)[2])), people=tuple(people))
 
 
-def _difference(first: Any, other: Any) -> str | None:
-    ours, theirs = first._fitted().target, other._fitted().target
-    if type(first) is not type(other):
-        return f"method: {type(first).__name__} against {type(other).__name__}"
+def _difference(first: Result, other: Result) -> str | None:
+    ours, theirs = first.target, other.target
     if difference := ours.difference_in_kind(theirs):
         return difference
     if ours.df_method != theirs.df_method:
@@ -59,8 +58,25 @@ def _difference(first: Any, other: Any) -> str | None:
             return f"{role}: {names[0]!r} against {names[1]!r}"
     if set(ours.participants) != set(theirs.participants) or ours.summaries != theirs.summaries:
         return "participants"
-    difference = difference_in_estimand(first._fitted(), other._fitted(), is_imputed=True)
-    return difference or _difference_in_borrowing(first._fitted().facts, other._fitted().facts)
+    return (
+        _difference_in_units(first, other)
+        or difference_in_estimand(first, other, is_imputed=True)
+        or _difference_in_borrowing(first.facts, other.facts)
+    )
+
+
+def _difference_in_units(first: Result, other: Result) -> str | None:
+    for name in (*first.target.domain, first.target.outcome or ""):
+        ours, theirs = (result.facts.preparation.changes.get(name) for result in (first, other))
+        # A step that learned other things of other columns can still give this one the same values.
+        is_opaque = ours and theirs and ours.units is None and ours.steps == theirs.steps
+        seen = first.target.domain.get(name)
+        if ours != theirs and not (is_opaque and seen and seen == other.target.domain[name]):
+            return (
+                f"the units of {name!r}, which their pipelines transform differently (pass it "
+                "through, or share one fitted step as a FrozenEstimator)"
+            )
+    return None
 
 
 def _difference_in_borrowing(ours: Facts, theirs: Facts) -> str | None:
@@ -94,6 +110,8 @@ def _pool_facts(every: Sequence[Facts]) -> Facts:
     notes = [note for facts in every for note in facts.notes]
     if any((str(f.controls), f.models) != (str(first.controls), first.models) for f in every):
         notes.append("The fits differ in their controls or models. Those of the first are given.")
+    imputers = {name: draws for f in every for name, draws in f.preparation.imputers.items()}
+    searched = tuple(dict.fromkeys(name for f in every for name in f.preparation.searched))
     members = zip(*(facts.members.values() for facts in every), strict=True)
     kinds = {facts.outcome_kind for facts in every}
     return replace(
@@ -104,6 +122,7 @@ def _pool_facts(every: Sequence[Facts]) -> Facts:
         notes=tuple(dict.fromkeys(notes)),
         effective_rows=_mean([facts.effective_rows for facts in every]),
         weighting_test=None,
+        preparation=replace(first.preparation, imputers=imputers, searched=searched),
         members=dict(zip(first.members, map(_pool_facts, members), strict=True)),
     )
 
@@ -192,8 +211,9 @@ class PooledImputations(Reporting):
         Each coefficient's fraction of missing information, which its tables show too.
     """
 
-    def __init__(self, models: Sequence[Any]) -> None:
-        results = [model._fitted() for model in models]
+    def __init__(self, fits: Sequence[Any]) -> None:
+        models: list[Any] = [final_estimator(fit) for fit in fits]
+        results = [result_of(fit) for fit in fits]
         with logged_warnings() as log:
             _warn_of_other_rows(results)
         self._result = _pool(results)
@@ -202,6 +222,16 @@ class PooledImputations(Reporting):
         vars(self).update(self._result.attributes())
         if hasattr(models[0], "feature_names_in_"):
             self.feature_names_in_ = models[0].feature_names_in_
+
+    def _table(self, X: Any) -> Table:
+        if changed := self._result.changed_moderators:
+            warn(
+                f"The pooled fit has no pipeline to run, so values of {listing(changed)} are as "
+                "transformed, not in the data's units. Transform yours alike, or fit with "
+                "pipelines that pass the moderators through.",
+                SkmrtWarning,
+            )
+        return super()._table(X)
 
     @property
     def missing_information_(self) -> Array:
@@ -221,7 +251,8 @@ def pool_imputations(fitted_estimators: Sequence[Any]) -> PooledImputations:
     Parameters
     ----------
     fitted_estimators : list of fitted estimators
-        Two or more fits of one method and one target, each to another imputation.
+        Two or more fits of one method and one target, each to another imputation. Pipelines must
+        transform each moderator alike, and the result takes its values as transformed.
 
     Returns
     -------
@@ -248,8 +279,8 @@ def pool_imputations(fitted_estimators: Sequence[Any]) -> PooledImputations:
             "fitted_estimators holds the same fit twice, as when one estimator is fitted again in "
             "a loop. Make a new one for each imputation, with sklearn.clone."
         )
-    for j, model in enumerate(models):
-        result = model._fitted()
+    results = [result_of(fit) for fit in given]
+    for j, (model, result) in enumerate(zip(models, results, strict=True)):
         if result.inference.imputations is not None:
             raise ValueError(
                 f"Fit {j} of fitted_estimators is pooled already. Pass the single fits."
@@ -259,10 +290,12 @@ def pool_imputations(fitted_estimators: Sequence[Any]) -> PooledImputations:
                 "fitted_estimators are AWCLS with `links`, whose curve is not linear in its "
                 "coefficients, so Rubin's rules do not give it. Leave `links` out."
             )
-        if difference := _difference(models[0], model):
+        methods = f"method: {type(models[0]).__name__} against {type(model).__name__}"
+        is_one_method = type(model) is type(models[0])
+        if difference := _difference(results[0], result) if is_one_method else methods:
             raise ValueError(
                 f"Fits 0 and {j} of fitted_estimators differ in {difference}. Only estimates of "
                 "one target can be pooled: fit each imputation alike, with explicit knots and "
                 "centres."
             )
-    return PooledImputations(models)
+    return PooledImputations(given)

@@ -1,6 +1,8 @@
 """The methods that report a fitted effect."""
 
+import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -14,6 +16,7 @@ from skmrt.inference.printout import Printout
 from skmrt.inference.testing import TestResult
 from skmrt.inputs.options import check_flag
 from skmrt.inputs.table import Table
+from skmrt.results.pipelines import preparation_of
 from skmrt.results.result import Result
 
 
@@ -108,7 +111,7 @@ class Reporting(HoldsFrames):
             index. With three or more arms, the arm is an outer level.
         """
         result = self._fitted()
-        rows = Table(grid(result.target.domain, at))
+        rows = self._table(grid(result.target.domain, at))
         return WideFrame(result.curve.table(rows, alpha, result.target.scale))
 
     def conf_int(self, alpha: float = 0.05, *, alternative: str = "two-sided") -> pd.DataFrame:
@@ -215,3 +218,18 @@ def final_estimator(model: Any) -> Reporting:
             f"{model!r} is not a skmrt estimator, nor a fitted search or pipeline of one."
         )
     return model
+
+
+def result_of(fit: Any) -> Result:
+    """Return a fit's result, with what any pipeline or search around it did among its facts."""
+    model = final_estimator(fit)
+    if model is fit:
+        return model._fitted()
+    result = copy.copy(model._fitted())
+    formulas = [result.target.moderators.terms]
+    for _, part in result.facts.parts():
+        formulas += filter(None, [part.shared, part.controls, part.exposure, part.mediator])
+    in_use = {name for terms in formulas for name in terms.variables}
+    preparation = preparation_of(fit, model._columns_in, {*in_use, result.target.outcome or ""})
+    result.facts = replace(result.facts, preparation=preparation)
+    return result

@@ -25,6 +25,7 @@ from skmrt.inference.testing import chi_square_test
 from skmrt.results.facts import Facts
 from skmrt.results.information import Information
 from skmrt.results.migration import recover_facts
+from skmrt.results.pipelines import Change
 from skmrt.results.summary import Description, describe_facts, plain_names
 from skmrt.results.target import Target
 from skmrt.results.wording import quantity_words, scale_words
@@ -178,6 +179,12 @@ class Result:
         assert self.description is not None
         is_pooled = self.inference.imputations is not None
         return recover_facts(self.description, self.target, len(self.components) > 1, is_pooled)
+
+    @property
+    def changed_moderators(self) -> dict[str, Change]:
+        """The moderators that a pipeline transformed."""
+        changes = self.facts.preparation.changes
+        return {name: changes[name] for name in self.target.domain if name in changes}
 
     def attributes(self) -> dict[str, Any]:
         """Return the estimator's public attributes, as copies that users are free to change."""

@@ -105,7 +105,7 @@ def _method_lines(facts: Facts, names: wording.Names) -> Iterator[tuple[str, str
     if facts.is_bounded:
         yield "Max discrepancy", _bounds(facts)
     if facts.effective_rows is not None:
-        n_rows = sum(source.rows for source in facts.sources if source.role != "summary")
+        n_rows = sum(s.rows for s in facts.sources if s.is_used and s.role != "summary")
         yield "Effective rows", f"{facts.effective_rows:,.0f} of {n_rows:,}"
     if facts.weighting_test is not None:
         yield "Weighting test", str(facts.weighting_test)
@@ -131,6 +131,7 @@ def _notes(facts: Facts, target: Target, names: wording.Names) -> Iterator[str]:
     """Say what a fit assumes, and what it left out."""
     for j, clause in enumerate(wording.assumed(facts, names)):
         yield f"Assumes also that {clause}." if j else f"Assumes that {clause}."
+    yield from wording.preparation_words(facts, names, is_pooled=True)  # no other fit keeps any
     if facts.members:
         own = {name: list(_notes(m, target, names)) for name, m in facts.members.items()}
         for name, notes in own.items():

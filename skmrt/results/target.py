@@ -121,11 +121,7 @@ class Target(HoldsFrames):
 
     def difference(self, other: "Target") -> str | None:
         """Say how two targets, or the data behind them, differ."""
-        if difference := self.difference_in_kind(other):
-            return difference
-        if self.participants is other.participants:  # fitted together, to the same rows
-            return None
-        return self._difference_in_data(other)
+        return self.difference_in_kind(other) or self.difference_in_data(other)
 
     def difference_in_kind(self, other: "Target") -> str | None:
         """Say how two targets differ, whatever their data."""
@@ -148,7 +144,10 @@ class Target(HoldsFrames):
             return "moderators: the same terms, but with other levels, knots or centres"
         return None
 
-    def _difference_in_data(self, other: "Target") -> str | None:
+    def difference_in_data(self, other: "Target") -> str | None:
+        """Say how the data differ behind two targets that have the same moderators."""
+        if self.participants is other.participants:  # fitted together, to the same rows
+            return None
         internal = other.internal if self.internal is None else self.internal
         ours, theirs = self.keys(internal), other.keys(internal)
         for s in np.unique(self.study):

@@ -179,6 +179,19 @@ def links_words(facts: Facts, names: Names) -> str:
     return in_a_list(f"{link} for {names.expression(name)}" for name, link in facts.links.items())
 
 
+def preparation_words(facts: Facts, names: Names, is_pooled: bool) -> Iterator[str]:
+    """Say in sentences which columns a pipeline transformed, and what filled in their gaps."""
+    changes, imputers = facts.preparation.changes, facts.preparation.imputers
+    for steps in dict.fromkeys(change.steps for change in changes.values()):
+        columns = in_a_list(names.column(c) for c, own in changes.items() if own.steps == steps)
+        yield f"The values of {columns} were those that came out of {in_a_list(steps)}."
+    caveat = ", for which the intervals make no allowance"
+    if is_pooled:
+        caveat = "" if all(imputers.values()) else ", whose fitted values are not random draws"
+    if imputers:
+        yield f"Any missing covariates were filled in by {in_a_list(imputers)}{caveat}."
+
+
 def window_words(length: int) -> str:
     """Name the estimand of `preprocessing.window`."""
     return f"treating now and not again within a window of {counted(length, 'decision point')}"

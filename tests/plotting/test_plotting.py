@@ -187,3 +187,9 @@ def test_a_moderator_may_be_named_arm(n_arms):
     assert [tick.get_text() for tick in ax.get_xticklabels()] == ["home", "other", "work"]
     points = np.concatenate([bars[0].get_ydata() for bars in ax.containers])
     assert_allclose(points.astype(float), sizes["estimate"])
+
+
+def test_a_simultaneous_band_is_said_to_hold_within_each_fit(df):
+    models = {"own": fit(WCLS, df), "borrowed": fit(PWCLS, df)}
+    assert "within each fit" in plotting.plot_effect(models, simultaneous=True).get_title()
+    assert "within" not in plotting.plot_effect(models["own"], simultaneous=True).get_title()

@@ -353,3 +353,47 @@ def test_many_fits_give_short_paragraphs_with_no_repeat(df):
 def test_a_sentence_about_every_fit_says_so_after_one_about_some(df):
     fits = {"a": fit(WCLS, df), "b": fit(WCLS, df.assign(dose=df["a"]), A="dose")}
     assert "In every fit, we allowed the effect to vary with x1." in report(fits).methods
+
+
+def test_a_summary_does_not_count_sites(df):
+    sizes = {"n_participants": 400, "n_rows": 8000}
+    paper = ExternalEffect.from_table({"Intercept": 0}, stderr={"Intercept": 1}, name="p", **sizes)
+    own = df[df["study"] == 1].assign(site=lambda frame: frame["user_id"] % 7)
+    model = fit(PWCLS("1", "1", controls="x1", external_effects=paper), own, groups="site")
+    found = report(model, unit="site")
+    assert found.table.loc["Sites", "Effect"] == "7"
+    assert found.table.loc["Independent units in summaries", "Effect"] == "400"
+    assert "400 independent units" in found.methods
+    assert "400 sites" not in found.methods
+    assert report(model).table.loc["Participants", "Effect"] == "407 (7 + 400)"
+
+
+@pytest.mark.parametrize("missing", ["drop", "weight"])
+@pytest.mark.parametrize("bound", [0.01, np.inf])
+def test_every_count_is_of_the_studies_in_use(df, bound, missing):
+    theirs = df["study"] == 0
+    gone = theirs & (df["user_id"] == df.loc[theirs, "user_id"].iloc[0])
+    frame = df.assign(y=df["y"].mask(gone), w=np.where(theirs & (df["x1"] > 1), 0, 1.0))
+    model = make(PWCLS, max_discrepancy=bound, missing=missing, variance_model="x1")
+    summary = fit(model, frame, sample_weight="w").summary()
+    methods, is_used = report(model).methods, bound < 1
+    lost = ["with no data", "which rows are missing"] if missing == "drop" else ["missingness"]
+    for words in ("points with a weight of 0", *lost):
+        assert (words in methods) == is_used
+    assert ("No value in use was missing" in methods) != is_used
+    assert ("sample weight of 0" in " ".join(summary.notes)) == is_used
+    assert summary.facts["Effective rows"].endswith(f" of {(~theirs).sum():,}") != is_used
+
+
+def test_a_windows_weight_may_hold_other_weights(heartsteps, steps):
+    found = window(heartsteps, **STEPS, time="decision", length=3)
+    weight = found["weight"] * (1 + heartsteps["user"] % 2).rename("weight")
+    methods = report(steps(y=found["outcome"], sample_weight=weight)).methods
+    assert "averaged by any other factor in them" in methods
+    assert "were weighted by the inverse probability" not in methods
+
+
+def test_a_test_under_a_bound_says_that_it_allows_for_bias(df):
+    assert str(fit(PWCLS, df).wald_test("x1")).endswith("(F)")
+    bounded = fit(make(PWCLS, max_discrepancy=0.1), df)
+    assert str(bounded.wald_test("x1")).endswith("(noncentral F, allowing for the worst bias)")

@@ -74,7 +74,7 @@ def test_pipelines_imputations_meta_estimators_and_summaries(df):
     )
     borrower = make(PWCLS, external_effects=pilot)
     fits = {
-        "StandardScaler had transformed": pipeline.fit(df[["x1", "x2"]], df["y"], **given),
+        "came out of StandardScaler": pipeline.fit(df[["x1", "x2"]], df["y"], **given),
         "Rubin's rules": pool_imputations(
             [fit(WCLS, df.assign(y=df["y"] + k * df["a"])) for k in (0, 1)]
         ),

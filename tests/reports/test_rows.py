@@ -9,7 +9,7 @@ from skmrt import DCEE, EMEE, PWCLS, WCLS, MetaEstimator, compare, pool_imputati
 from skmrt.datasets import make_distal_mrt
 from skmrt.exceptions import LabelWarning
 from skmrt.inference.rounding import pvalue_text, rounded, rounded_limit
-from skmrt.inference.scales import LOG_RELATIVE_RISK
+from skmrt.inference.scales import LOG_RELATIVE_RISK, SCALES
 from skmrt.reports.estimates import _cells
 from tests.support import STEPS, arm_columns, fit, ignoring, make, small_trial
 
@@ -198,3 +198,37 @@ def test_means_are_those_of_each_arm(steps, df):
 def test_bad_options_are_named(df, option):
     with pytest.raises((TypeError, ValueError), match=next(iter(option))):
         report(fit(WCLS, df), **option)
+
+
+@pytest.mark.parametrize(
+    ("scale", "values", "digits", "expected"),
+    [
+        (LOG_RELATIVE_RISK, np.log([0.996, 0.992, 0.9999]), 2, ("0.9960", "0.9920 to 0.9999")),
+        (SCALES["difference"], [-0.02, -0.03, -0.01], 1, ("-0.02", "-0.03 to -0.01")),
+        (SCALES["difference"], [0.02, -0.26, 0.3], 1, ("0.0", "-0.3 to 0.3")),
+    ],
+)
+def test_a_cell_gains_decimals_as_a_whole(scale, values, digits, expected):
+    row = pd.Series([*values, 0.1, 0.01], ["estimate", "lower", "upper", "stderr", "pvalue"])
+    assert _cells(row, scale, 0.05, digits)[:2] == expected
+
+
+def test_the_note_says_which_fits_have_which_reference():
+    frame = small_trial(n_arms=3)
+    fits = {f"to {k}": fit(make(WCLS, reference=k), frame, p_h=arm_columns(3)) for k in (0, 1)}
+    note = report(fits).note
+    assert "Each arm under “to 1” is set against 1." in note
+    assert "Each arm is" not in note
+    assert "Each arm is set against 0." in report(fits["to 0"]).note
+
+
+@pytest.mark.parametrize("role", ["y", "A", "sample_weight"])
+@ignoring("SkmrtWarning")
+def test_equivalent_participants_are_scaled_from_a_fit_of_the_same_kind(df, role):
+    rng = np.random.default_rng(0)
+    other = {"y": 10 * df["y"], "A": rng.random(len(df)) < df["p_h"], "sample_weight": df["p_h"]}
+    given = {role: other[role].to_numpy()}
+    alike = {"own": fit(WCLS, df, **given), "borrowed": fit(PWCLS, df, **given)}
+    found = compare({"first": fit(WCLS, df), **alike})["equivalent_participants"]
+    assert_allclose(found.drop("first"), compare(alike)["equivalent_participants"])
+    assert found.notna().all()

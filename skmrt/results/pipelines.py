@@ -1,0 +1,167 @@
+"""What the pipelines and searches around an estimator did to its columns."""
+
+import pickle
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import joblib
+import numpy as np
+from sklearn import preprocessing
+from sklearn.compose import ColumnTransformer
+from sklearn.feature_selection import SelectorMixin
+from sklearn.frozen import FrozenEstimator
+from sklearn.impute import MissingIndicator
+from sklearn.pipeline import Pipeline
+
+from skmrt._storage import stored
+from skmrt.formulas.domain import Domain
+
+_SCALERS = (
+    preprocessing.StandardScaler,
+    preprocessing.MinMaxScaler,
+    preprocessing.MaxAbsScaler,
+    preprocessing.RobustScaler,
+)
+
+
+@stored("Units")
+@dataclass(frozen=True)
+class Units:
+    """The estimator sees ``(input − centre) / unit``."""
+
+    centre: float = 0.0
+    unit: float = 1.0
+
+    def forward(self, value: Any) -> Any:
+        """Go from the input's units to the estimator's."""
+        return value if self == Units() else (value - self.centre) / self.unit
+
+    def domain(self, seen: Domain) -> Domain:
+        """Put the estimator's domain in the input's units."""
+        if self == Units():
+            return seen
+        *limits, typical = (
+            round(self.centre + self.unit * x, 12) for x in (*seen.limits, seen.typical)
+        )
+        steps = tuple(round(self.centre + self.unit * x, 12) for x in seen.steps)
+        deviation = self.unit * seen.deviation
+        return replace(
+            seen, limits=tuple(limits), typical=typical, deviation=deviation, steps=steps
+        )
+
+
+@stored("Change")
+@dataclass(frozen=True)
+class Change:
+    """How a column was transformed. Equal changes give a coefficient the same meaning."""
+
+    steps: tuple[str, ...] = field(compare=False)
+    units: Units | None = field(compare=False)  # None where a step cannot be undone
+    learned: str
+
+
+@stored("Preparation")
+@dataclass(frozen=True, eq=False)
+class Preparation:
+    """What was done before the estimator saw the data."""
+
+    changes: Mapping[str, Change] = field(default_factory=dict)  # of the columns in use
+    has_transformer: bool = False  # of any column, besides the imputers
+    imputers: Mapping[str, bool] = field(default_factory=dict)  # whether each draws at random
+    searched: tuple[str, ...] = ()  # the parameters that a search chose
+
+
+def _steps(model: Any) -> list[Any]:
+    """List in order the searches and the steps, down to the estimator."""
+    if isinstance(model, Pipeline):
+        return [inner for _, step in model.steps for inner in _steps(step)]
+    if isinstance(model, FrozenEstimator):
+        return _steps(model.estimator)
+    if hasattr(model, "best_estimator_"):
+        return [model, *_steps(model.best_estimator_)]
+    is_identity = isinstance(model, preprocessing.FunctionTransformer) and model.func is None
+    return [] if model is None or isinstance(model, str) or is_identity else [model]
+
+
+def _leaves(steps: Iterable[Any]) -> Iterator[Any]:
+    """Open up the steps that only hand columns to others."""
+    for step in steps:
+        if isinstance(step, ColumnTransformer):
+            yield from _leaves(s for _, part, _ in step.transformers_ for s in _steps(part))
+        else:
+            yield step
+
+
+def _imputes(step: Any) -> bool:
+    is_of_module = any(kind.__module__.startswith("sklearn.impute") for kind in type(step).__mro__)
+    return is_of_module and not isinstance(step, MissingIndicator)
+
+
+def _back(step: Any, column: int) -> tuple[list[Any], Units, int]:
+    """Follow a column of a step's output to its input. Raise LookupError where none can."""
+    default = [f"x{j}" for j in range(getattr(step, "n_features_in_", 0))]
+    names = list(getattr(step, "feature_names_in_", default))
+    if isinstance(step, _SCALERS):
+        ends = step.inverse_transform(np.outer([0.0, 1], np.ones(len(names))))
+        zero, one = np.asarray(ends)[:, column]
+        return [step], Units(float(zero), float(one - zero)), column
+    if _imputes(step) or isinstance(step, SelectorMixin):
+        places = {name: j for j, name in enumerate(names)}
+        return [], Units(), places[step.get_feature_names_out()[column]]
+    raise LookupError(column)
+
+
+def _through(steps: list[Any], column: int) -> tuple[list[Any], Units | None, int]:
+    """Return the steps that changed a column of the output, its units, and its place at first."""
+    changers: list[Any] = []
+    units = Units()
+    for j, step in reversed(list(enumerate(steps))):
+        own: Units | None
+        try:
+            follow = _back_through_parts if isinstance(step, ColumnTransformer) else _back
+            found, own, column = follow(step, column)
+        except (LookupError, AttributeError, TypeError, ValueError):
+            found, own = list(_leaves([step])), None
+        changers = [*found, *changers]
+        if own is None:  # the trail is lost, so any earlier step may have had a part
+            return [*(s for s in _leaves(steps[:j]) if not _imputes(s)), *changers], None, column
+        units = Units(own.centre + own.unit * units.centre, own.unit * units.unit)
+    return changers, units, column
+
+
+def _back_through_parts(step: Any, column: int) -> tuple[list[Any], Units | None, int]:
+    name, part = next(p for p in step.output_indices_.items() if p[1].start <= column < p[1].stop)
+    found, units, inner = _through(_steps(step.named_transformers_[name]), column - part.start)
+    if units is None:
+        return found, None, column
+    chosen = next(columns for key, _, columns in step.transformers_ if key == name)
+    if np.iterable(chosen) and isinstance(own := list(chosen)[inner], str):
+        return found, units, list(step.feature_names_in_).index(own)
+    return found, units, np.arange(step.n_features_in_)[chosen][inner]
+
+
+def _change(steps: list[Any], column: int) -> Change | None:
+    changers, units, _ = _through(steps, column)
+    names = tuple(dict.fromkeys(type(step).__name__ for step in changers))
+    if units is not None:
+        learned = f"{units.centre / units.unit:z.9f} {units.unit:.9g}"
+        return None if units == Units() else Change(names, units, learned)
+    try:
+        return Change(names, None, joblib.hash(changers))
+    except (pickle.PicklingError, TypeError):  # a lambda, say, which prints with its address
+        return Change(names, None, repr([vars(step) for step in changers]))
+
+
+def preparation_of(fit: Any, columns: list[str], in_use: set[str]) -> Preparation:
+    """Read the wrappers around an estimator that saw these columns."""
+    around = _steps(fit)[:-1]
+    steps = [step for step in around if not hasattr(step, "best_estimator_")]
+    changes = {name: _change(steps, j) for j, name in enumerate(columns) if name in in_use}
+    imputers = filter(_imputes, _leaves(steps))
+    return Preparation(
+        {name: change for name, change in changes.items() if change},
+        has_transformer=not all(map(_imputes, _leaves(steps))),
+        imputers={type(s).__name__: getattr(s, "sample_posterior", False) for s in imputers},
+        searched=tuple(name for step in around for name in getattr(step, "best_params_", ())),
+    )
