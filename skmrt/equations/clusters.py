@@ -40,6 +40,9 @@ class Rows:
 
     def products(self, left: Array, right: Array, out: Array) -> None:
         """Write each participant's ``left @ right.T`` to `out`, one product per distinct length."""
+        if len(right) == 1:  # then plain sums are faster
+            out[:, :, 0] = self.sums(left * right)
+            return
         edges = [0, *(np.flatnonzero(np.diff(self.lengths)) + 1).tolist(), len(self.lengths)]
         start = 0
         for first, last in pairwise(edges):
@@ -64,11 +67,14 @@ class Clusters:
     def __init__(self, lengths: Array, study: Array, weight: Array | None = None) -> None:
         self.weight = weight  # multiplies every equation
         self.n_participants = len(lengths)
-        self.mean_length = float(lengths.mean())
         self.blocks: list[Any] = []  # every block of the stack on these rows
         self._lengths = lengths
         self._starts = np.concatenate([[0], np.cumsum(lengths)])
         self._first = np.searchsorted(study, np.arange(study[-1] + 2)).tolist()
+
+    def can_hold(self, width: int) -> bool:
+        """Tell whether a square matrix for each participant is no larger than its design."""
+        return bool(width * self.n_participants <= self._starts[-1])
 
     def release(self) -> None:
         """Empty the blocks. Each forms a cycle with its unknowns, which would keep the rows."""

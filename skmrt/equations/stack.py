@@ -109,9 +109,8 @@ class Block:
         self._active = {s: [u for u in unknowns if u.study in (None, s)] for s in studies}
         for unknown in unknowns:
             unknown.block = self
-        # Keep the J_i only where they take no more memory than the designs do.
         widest = max(sum(u.design.rank for u in active) for active in self._active.values())
-        self._kept = kept if widest <= clusters.mean_length else None
+        self._kept = kept if clusters.can_hold(widest) else None
 
     @property
     def theta(self) -> Array:

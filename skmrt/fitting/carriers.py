@@ -18,7 +18,6 @@ from skmrt.fitting.information import RowInformation, row_information
 from skmrt.inference.people import Carriers, Moments, People
 from skmrt.inputs.trial import Trial
 
-_WIDEST_HELD = 16  # coefficients; wider P_i are read from the rows again, not held for everyone
 _ENOUGH_PARTICIPANTS = 30
 
 
@@ -48,7 +47,7 @@ def effect_moments(
 ) -> Iterable[Moments]:
     """Return one study's P_i for some effects on the columns f."""
     batches = _Batches(analysis, study, n_effects * len(f), lambda rows: rows.of(f), u)
-    return tuple(batches) if batches.size <= _WIDEST_HELD else batches
+    return tuple(batches) if analysis.clusters.can_hold(batches.size) else batches
 
 
 def level_moments(

@@ -19,6 +19,8 @@ from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.combine import covariance_root, root_of, whitener
 
+_BATCH = 1 << 20  # numbers held at once
+
 
 @stored("Moments")
 @dataclass(frozen=True, eq=False)
@@ -30,11 +32,24 @@ class Moments:
 
     @classmethod
     def of(cls, parts: Array) -> Self:
-        """Condense the P_i, given as (participants, size, size)."""
-        flat = parts.reshape(len(parts), -1)
-        if len(flat) > flat.shape[1]:
-            flat = covariance_root(flat)
-        return cls(parts.sum(axis=0), flat.reshape(-1, *parts.shape[1:]))
+        """Take the P_i, given as (participants, size, size)."""
+        return cls(parts.sum(axis=0), parts)
+
+    def condensed(self) -> "Moments":
+        """Return the same in at most size² matrices, however many the participants."""
+        flat = self.spread.reshape(len(self.spread), -1)
+        if len(flat) <= flat.shape[1]:
+            return self
+        return Moments(self.total, covariance_root(flat).reshape(-1, *self.total.shape))
+
+    def squared_parts(self, gain: Array) -> Array:
+        """Return Σ_i (g' P_i g)² for each row g."""
+        step = max(_BATCH // self.spread[:, 0].size, 1)  # a band may have a million rows
+        squares = [
+            np.sum(np.einsum("ica,ca->ic", rows @ self.spread, rows) ** 2, axis=0)
+            for rows in np.split(gain, range(step, len(gain), step))
+        ]
+        return np.concatenate(squares)
 
     @classmethod
     def shared_equally(cls, total: Array, n_participants: int) -> Self:
@@ -69,16 +84,21 @@ class People:
         return People([replace(source, gain=matrix @ source.gain) for source in self.sources])
 
     def kept(self) -> "People":
-        """Work out any batch that is still to be read from the rows, so that those can go."""
-        return People([replace(source, batches=tuple(source.batches)) for source in self.sources])
+        """Condense every batch, and work out any that is unread, so that the rows can go."""
+        return People(
+            [
+                replace(source, batches=tuple(batch.condensed() for batch in source.batches))
+                for source in self.sources
+            ]
+        )
 
     def count(self) -> Array:
         """Return each parameter's n*, which is 1 / Σ share². It is inf where nobody carries it."""
         total = squares = np.zeros(len(self.sources[0].gain))
         for source in self.sources:
             for batch in source.batches:
-                total = total + _diagonal(source.gain, batch.total)
-                squares = squares + sum(_diagonal(source.gain, part) ** 2 for part in batch.spread)
+                total = total + np.einsum("ca,ca->c", source.gain @ batch.total, source.gain)
+                squares = squares + batch.squared_parts(source.gain)
         return np.divide(total**2, squares, out=np.full(len(total), np.inf), where=squares > 0)
 
     def count_jointly(self) -> float:
@@ -94,10 +114,6 @@ class People:
                 spread += np.einsum("iab,iba->", parts, parts) + traces @ traces
         k = white.shape[1]
         return k * (k + 1) / spread
-
-
-def _diagonal(gain: Array, matrix: Array) -> Array:
-    return np.einsum("ca,ca->c", gain @ matrix, gain)
 
 
 def effective_df(df: Array | float, count: Array | float) -> Array:

@@ -112,6 +112,7 @@ class Table:
         else:
             self.names = []
         self.n_columns = len(labels)
+        self._fetched: dict[str, Column] = {}
 
     def require(self, name: str, argument: str) -> None:
         """Raise unless exactly one column has this name."""
@@ -130,6 +131,11 @@ class Table:
 
     def column(self, name: str) -> Column:
         """Fetch a column that `require` has passed."""
+        if name not in self._fetched:
+            self._fetched[name] = self._fetch(name)
+        return self._fetched[name]
+
+    def _fetch(self, name: str) -> Column:
         position = self.names.index(name)
         if isinstance(self._data, pd.DataFrame):
             values = self._data[self._labels[position]]

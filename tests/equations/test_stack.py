@@ -1,13 +1,17 @@
 """Every method's analytic influence against numerical derivatives of one explicit stack."""
 
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn import clone
 from sklearn.linear_model import GammaRegressor
 from sklearn.naive_bayes import GaussianNB
 
 from skmrt import AWCLS, DRWCLS, EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS
 from skmrt.equations import clusters
+from skmrt.equations import stack as stacks
 from skmrt.fitting import slopes
 from tests.reference import Stack
 from tests.support import (
@@ -339,3 +343,23 @@ def test_known_probabilities_of_three_arms(cov_type):
     stack.wcls("r", g, stack.design("x1"), p, lambda t: known, lambda t: 1)
     model = make(WCLS, pooled=True, cov_type=cov_type)
     check(stack, "r", cov_type, fit(model, frame, p_h=arm_columns(3)))
+
+
+@pytest.mark.parametrize("n_arms", [2, 3])
+def test_kept_sums_give_the_fit_that_fresh_passes_give(cov_type, n_arms, monkeypatch):
+    frame = small_trial(14, [12, 11], n_arms=n_arms)
+    model = make(PWCLS, internal="internal", max_discrepancy=2, cov_type=cov_type)
+    given, passes = {"p_h": arm_columns(3)} if n_arms == 3 else {}, []
+    terms = stacks.Block._terms
+    monkeypatch.setattr(stacks.Block, "_terms", lambda *a: passes.append(1) or terms(*a))
+
+    def fitted(can_hold):
+        passes.clear()
+        monkeypatch.setattr(clusters.Clusters, "can_hold", lambda self, width: can_hold)
+        with warnings.catch_warnings(action="ignore"):
+            return fit(clone(model), frame, **given), len(passes)
+
+    (kept, few), (fresh, many) = fitted(True), fitted(False)
+    assert_same(kept, fresh, rtol=1e-6)
+    assert 0 < kept.borrowing_.min() < 1
+    assert many - few >= 3 * 3  # two for the jackknives and one to solve again, in each study

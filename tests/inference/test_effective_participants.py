@@ -22,8 +22,8 @@ from skmrt import (
     pool_imputations,
 )
 from skmrt.diagnostics import breakdown, effect_size, shared_effects_test
+from skmrt.equations.clusters import Clusters
 from skmrt.exceptions import FewParticipantsWarning
-from skmrt.fitting import carriers
 from skmrt.simulation import evaluate
 from tests.support import COLUMNS, STEPS, arm_columns, ignoring, small_trial
 
@@ -77,9 +77,9 @@ def test_heartsteps(heartsteps):
     assert_allclose(model.effective_participants_, [33.542876, 3.526171], atol=1e-6)
 
 
-@pytest.mark.parametrize("widest_held", [0, 16])
-def test_three_arms_by_hand(widest_held, monkeypatch):
-    monkeypatch.setattr(carriers, "_WIDEST_HELD", widest_held)
+@pytest.mark.parametrize("can_hold", [False, True])
+def test_three_arms_by_hand(can_hold, monkeypatch):
+    monkeypatch.setattr(Clusters, "can_hold", lambda self, width: can_hold)
     frame, p = small_trial(n_arms=3).query("study == 1"), np.array([0.3, 0.2])
     model = WCLS("x1", controls="1", p_r={0: 0.5, 1: 0.3, 2: 0.2}, **EFFECTIVE)
     model = pickle.loads(pickle.dumps(model.fit(frame, **COLUMNS | {"p_h": arm_columns(3)})))
