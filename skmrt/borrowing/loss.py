@@ -11,7 +11,7 @@ from skmrt.equations.combine import Estimate
 from skmrt.equations.dual import total
 from skmrt.exceptions import EstimationError, PrecisionWarning
 from skmrt.fitting.analysis import Analysis
-from skmrt.fitting.blocks import UNWEIGHTED, Regression
+from skmrt.fitting.blocks import UNWEIGHTED, Regression, weigh_and_centre
 from skmrt.fitting.carriers import people_in
 from skmrt.fitting.scales import equations_of
 from skmrt.inference.intervals import Inference
@@ -21,28 +21,33 @@ from skmrt.results.target import names_by_arm
 _CLEAR_LOSS = 1.1  # ratio of standard errors
 _CLEAR_Z = 1.28
 _GROSS_LOSS = 1.25  # one outlier is a loss, though no test on participants can show it
-_SCREEN = 0.95
+_SCREEN, _EXACT_SCREEN = 0.95, 1.05
 _TINY_STUDY = 10  # participants
 
 
 def _may_have_lost(analysis: Analysis, phi: Array) -> bool:
-    """Rule out most fits with ordinary least squares on the internal rows."""
+    """Rule out most fits with weighted least squares on the internal rows."""
     trial, span = analysis.trial, analysis.trial.spans[0]
     f, y, received = analysis.f_r.design.columns[:, span], trial.y[span], trial.received[:, span]
     x = np.vstack([analysis.g.design.columns[:, span], *(a * f for a in received[1:])])
-    if trial.observed is not None:
-        x *= trial.observed[span]
-    inverse = np.linalg.pinv(x @ x.T, 1e-10, hermitian=True)
-    error = y - inverse @ (x @ y) @ x
+    W = analysis.clusters.collect(lambda r: weigh_and_centre(analysis, analysis.r_level, r)[0], [0])
+    weighted = x * (W if trial.weight is None else W * trial.weight[span])
+    inverse = np.linalg.pinv(weighted @ x.T, 1e-10, hermitian=True)
+    error = y - inverse @ (weighted @ y) @ x
     if np.abs(error).max() < 1e-9 * np.abs(y).max():  # both standard errors are rounding
         return False
     if analysis.spec.scale.follows_baseline:
         error /= y.mean() or 1
     to_raw = np.kron(np.eye(len(received) - 1), analysis.f_r.design.to_raw)
     lengths = trial.lengths[trial.participant_study == 0]
-    moves = to_raw @ inverse[-to_raw.shape[1] :] @ x * error
+    moves = to_raw @ inverse[-to_raw.shape[1] :] @ weighted * error
     own = np.add.reduceat(moves, np.cumsum(lengths) - lengths, axis=1)
-    return bool((np.sum(phi**2, axis=0) > _SCREEN**2 * np.sum(own**2, axis=1)).any())
+    # For a difference with known weights that is the own trial's sandwich, and elsewhere a guide.
+    is_exact = not (
+        analysis.spec.scale.follows_baseline or trial.unknown_p_h or analysis.missingness
+    )
+    screen = _EXACT_SCREEN if is_exact else _SCREEN
+    return bool((np.sum(phi**2, axis=0) > screen**2 * np.sum(own**2, axis=1)).any())
 
 
 def _likely_cause(analysis: Analysis, pooled: Regression, own: Regression, can_weight: bool) -> str:
@@ -88,6 +93,29 @@ def _likely_cause(analysis: Analysis, pooled: Regression, own: Regression, can_w
     return f"{cause} Leave out the study that is at fault, or do not borrow."
 
 
+def _on_internal_rows(analysis: Analysis) -> tuple[Regression, str]:
+    """Fit the internal rows alone, and say how if there was a choice.
+
+    No learner is trained again. The other studies may have spoilt it, so the fit with its
+    predictions competes with the fit without them.
+    """
+    equations, spec = equations_of(analysis), analysis.spec
+    ways = {"": equations.regress_without_learners}
+    if spec.outcome_model is not None:
+        ways = {
+            ", with no outcome_model": equations.regress_without_learners,
+            ", with the outcome_model that all studies trained": equations.regress,
+        }
+    with silenced():
+        fits = {
+            how: regress(analysis, analysis.r_level, analysis.internal, UNWEIGHTED)
+            for how, regress in ways.items()
+        }
+        variances = {how: np.sum(fit.phi(spec.cov_type) ** 2) for how, fit in fits.items()}
+    how = min(variances, key=variances.__getitem__)
+    return fits[how], how
+
+
 def _half_widths(analysis: Analysis, inference: Inference) -> tuple[Array, Array]:
     """Return the half-widths of 95% intervals in standard errors: borrowing, and alone."""
     n_coefficients = len(inference.coef) + analysis.g.design.rank
@@ -118,15 +146,13 @@ def warn_if_less_precise(
     if spec.is_bounded:
         reach, own_reach = _half_widths(analysis, inference)
         phi, unit, measure = phi * reach / own_reach, 2 * own_reach, "95% interval of length"
-    if not _may_have_lost(analysis, phi):
+    if spec.outcome_model is None and not _may_have_lost(analysis, phi):
         return
-    try:  # with no learner, which the other studies have trained
-        with silenced():
-            regress = equations_of(analysis).regress_without_learners
-            own = regress(analysis, analysis.r_level, analysis.internal, UNWEIGHTED)
-            alone = own.estimate.phi(spec.cov_type)
+    try:
+        own, how = _on_internal_rows(analysis)
     except EstimationError:
         return
+    alone = own.estimate.phi(spec.cov_type)
     ours, theirs = np.sum(phi**2, axis=0), np.sum(alone**2, axis=0)
     # A variance is a sum over participants, so their scatter says what gap chance could give.
     gaps = phi[: len(alone)] ** 2 - alone**2
@@ -139,7 +165,7 @@ def warn_if_less_precise(
         borrowed, unborrowed = unit[j] * np.sqrt([ours[j], theirs[j]])
         warn(
             f"Borrowing lost precision: {listing([name])} has a {measure} {borrowed:.3g}, against "
-            f"about {unborrowed:.3g} from the internal study alone. "
+            f"about {unborrowed:.3g} from the internal study alone{how}. "
             + _likely_cause(analysis, pooled, own, can_weight),
             PrecisionWarning,
         )

@@ -1,7 +1,7 @@
 """How large a bound on the discrepancy each conclusion survives."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import pairwise
 from typing import Any
@@ -19,9 +19,11 @@ from skmrt.borrowing.people import shared_people
 from skmrt.borrowing.projection import project_fit
 from skmrt.diagnostics._members import methods_of
 from skmrt.estimators.meta import MetaEstimator
-from skmrt.estimators.method import Method, Projected
-from skmrt.estimators.record import target_of
+from skmrt.estimators.method import Projected
+from skmrt.estimators.record import record, target_of
 from skmrt.exceptions import DiscrepancyWarning
+from skmrt.fitting.analysis import Analysis
+from skmrt.fitting.specification import specify
 from skmrt.inference.intervals import Inference
 from skmrt.inference.printout import Printable, Printout
 from skmrt.inputs.options import check_alpha, read_bound
@@ -45,8 +47,8 @@ class Breakdown(Printable):
         By bound and term: the columns of ``summary().table``.
     values : pandas.Series
         By term: the largest bound up to which the interval excludes 0. It is inf where the
-        internal study reaches the conclusion alone and no bound overturns it, and NaN where the
-        interval includes 0 even at a bound of 0.
+        internal study reaches the conclusion alone, with the shared moderators among its controls,
+        and no bound overturns it. It is NaN where the interval includes 0 even at a bound of 0.
     internal : pandas.DataFrame
         By term: the same columns, from `WCLS` or `EMEE` with the same parameters.
     alpha : float
@@ -60,6 +62,7 @@ class Breakdown(Printable):
     internal: pd.DataFrame
     alpha: float
     scale: str
+    _notes: Sequence[str] = ()
 
     def _printout(self) -> Printout:
         facts = {
@@ -68,9 +71,8 @@ class Breakdown(Printable):
         }
         own = self.internal[["lower", "upper"]].add_prefix("own trial's ")
         caption = "Largest bound at which the interval excludes 0 (blank: not even at 0)"
-        return Printout(
-            "Breakdown values", self.table, facts, {caption: self.values.to_frame().join(own)}
-        )
+        tables = {caption: self.values.to_frame().join(own)}
+        return Printout("Breakdown values", self.table, facts, tables, self._notes)
 
 
 def _at_a_vast_bound(refit: Refit) -> pd.DataFrame:
@@ -90,11 +92,37 @@ def _default_bounds(refit: Refit, start: float) -> Array:
     return np.arange(_N_BOUNDS) * float(f"{reach / (_N_BOUNDS - 1):.1g}")
 
 
-def _own_trial(method: Projected) -> Method:
-    """Return the estimator that borrows nothing, with the method's other parameters."""
-    own = method._without_borrowing()
-    given = clone(method).get_params(deep=False)
-    return own.set_params(**{name: given[name] for name in own.get_params() if name in given})
+def _own_trial(method: Projected, data: UserData) -> tuple[Inference, Inference]:
+    """Borrow nothing, with the method's other parameters; and again with S among the controls."""
+    own, given = method._without_borrowing(), clone(method).get_params(deep=False)
+    own.set_params(**{name: given[name] for name in own.get_params() if name in given})
+    analysis, plain = own._analyse(data), own._fit(data)._result
+    controls = specify(method._parameters(), data, method._scale).controls
+    if set(controls.terms) <= set(analysis.spec.controls.terms):
+        return plain.inference, plain.inference
+    analysis = Analysis(replace(analysis.spec, controls=controls), data)
+    solution = own._solve(analysis)
+    adjusted = record(analysis, solution, plain.facts)["_result"]
+    return plain.inference, adjusted.inference
+
+
+def _borderline(values: pd.Series, own: pd.DataFrame, vast: pd.DataFrame) -> Iterator[str]:
+    """Explain each value where the trial's own interval includes 0, but a vast bound's does not."""
+
+    def excludes_zero(table: pd.DataFrame) -> pd.Series:
+        return (table["lower"] > 0) | (table["upper"] < 0)
+
+    for term, value in values[excludes_zero(vast) & ~excludes_zero(own)].dropna().items():
+        if np.isinf(value):
+            yield (
+                f"For {term!r} the trial's own interval includes 0, but excludes it once the "
+                "shared moderators join its controls, as they do in every fit that borrows."
+            )
+        else:
+            yield (
+                f"For {term!r} the interval still excludes 0 at a vast bound, but the trial's own "
+                "does not. The value is that of an interval widened by the gap between the two."
+            )
 
 
 def _under_finite_bounds(method: Projected, data: UserData) -> Callable[[float], Inference]:
@@ -211,11 +239,13 @@ def breakdown(
 
         grid = _default_bounds(refit, refit(0.0)["stderr"].min() / 2)
         with logged_warnings(mute=True):
-            own = _own_trial(method)._fit(data)._result.inference.table(alpha)
+            own, adjusted = (fit.table(alpha) for fit in _own_trial(method, data))
         values = pd.Series(
-            {term: _value(refit, own, term, grid) for term in refit(0.0).index}, name="breakdown"
+            {term: _value(refit, adjusted, term, grid) for term in refit(0.0).index},
+            name="breakdown",
         )
         table = pd.concat(
             {bound: refit(bound) for bound in bounds or grid.tolist()}, names=["bound"]
         )
-        return Breakdown(table, values.rename_axis("term"), own, alpha, method._scale.name)
+        notes = list(_borderline(values, own, _at_a_vast_bound(refit)))
+        return Breakdown(table, values.rename_axis("term"), own, alpha, method._scale.name, notes)

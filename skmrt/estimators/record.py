@@ -16,7 +16,9 @@ from skmrt.borrowing.people import shared_people
 from skmrt.borrowing.projection import Projection, project_fit
 from skmrt.borrowing.row_precision import weigh_rows
 from skmrt.borrowing.variance_check import weighting_test
+from skmrt.equations.clusters import Rows
 from skmrt.equations.combine import Combination, covariance_root
+from skmrt.equations.dual import Value
 from skmrt.estimators.solution import Solution
 from skmrt.exceptions import EstimationError
 from skmrt.fitting.analysis import Analysis, ConstantNuisances
@@ -76,11 +78,15 @@ def _count_people(result: Result, analysis: Analysis, solution: Solution) -> Non
         if solution.curve_gradient is not None:
             of_curve = of_shared.through(solution.curve_gradient)
     elif isinstance(found, Combination):
-        # The internal rows stand for a combination, which errs on the safe side.
+        # The internal rows stand for a combination, which errs on the safe side. A tilted
+        # component rests on its own study's rows, as they are weighted.
+        def odds(rows: Rows) -> Value:
+            return analysis.tilts[rows.study].odds(rows)
+
         if "internal" not in found.components:
-            own = people_in(analysis, analysis.external, baseline)
+            own = people_in(analysis, analysis.external, odds)
         for study in analysis.external if analysis.spec.df_method == "effective" else ():
-            of_components[analysis.component_name(study)] = people_in(analysis, [study], baseline)
+            of_components[analysis.component_name(study)] = people_in(analysis, [study], odds)
     elif analysis.external:
         own = people_in(analysis, studies, baseline)
     result.count_people(own, internal, of_components, of_curve)

@@ -69,9 +69,9 @@ def pooled_people(
     return People([Carriers(factor * inverse, batches) for factor, batches in factors])
 
 
-def people_in(analysis: Analysis, studies: Sequence[int], baseline: RowFunction | None) -> People:
+def people_in(analysis: Analysis, studies: Sequence[int], scale: RowFunction | None) -> People:
     """Say who carries the effect given R, were it fitted to these studies' rows."""
-    moments = [level_moments(analysis, analysis.r_level, study, baseline) for study in studies]
+    moments = [level_moments(analysis, analysis.r_level, study, scale) for study in studies]
     n_arms = len(analysis.trial.arms.labels) - 1
     return pooled_people(moments).through(np.kron(np.eye(n_arms), analysis.f_r.design.to_raw))
 

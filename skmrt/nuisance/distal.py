@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from skmrt._messages import counted, warn
+from skmrt._messages import counted, listing, warn
 from skmrt._typing import Array
 from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.dual import Value, clip
@@ -101,13 +101,20 @@ class DistalModels:
         # Only a treated row has the weight (1 − q)/q, so only there does the floor bite.
         floored = np.count_nonzero(q[trial.arm[trial.randomized] == 1] < SMALLEST)
         certain = np.mean((q < SMALLEST) | (q > 1 - SMALLEST))
-        if fit.separated or floored or certain > _MOST_CERTAIN:
+        if floored or certain > _MOST_CERTAIN:
             warn(
                 f"Given the mediator, the probability of treatment is within {SMALLEST} of 0 or 1 "
                 f"on {certain:.0%} of the rows, and was bounded on {floored:,} treated ones. Few "
                 "treated rows then resemble the untreated, so the split into direct and indirect "
                 "effects rests on the outcome model. Check that the mediator is not a record of "
                 "the treatment.",
+                BoundedProbabilityWarning,
+            )
+        elif fit.separated:
+            warn(
+                f"In mediator_model, {listing(fit.separated)} determines the treatment on some "
+                "rows. A ridge penalty keeps the fit finite. Merge rare levels, or give "
+                "mediator_model a formula without that term.",
                 BoundedProbabilityWarning,
             )
 

@@ -24,7 +24,7 @@ from skmrt import EMEE, PEMEE, PWCLS, WCLS, ExternalEffect
 from skmrt.borrowing.tradeoff import Tradeoff
 from skmrt.diagnostics import shared_effects_test
 from skmrt.exceptions import BalanceWarning, PrecisionWarning, SkmrtWarning
-from tests.support import ignoring, without_study
+from tests.support import ignoring, polynomial, without_study
 
 COMMON = {"controls": "w", "internal": 0}
 SITES = {"y": "outcome", "A": "treatment", "study": "study", "groups": "participant"}
@@ -236,3 +236,23 @@ def test_bounds_by_name_serve_the_check_of_the_formula_beside_a_summary():
     model.set_params(external_effects=ExternalEffect.from_estimator(pilot, "pilot"))
     with warnings.catch_warnings(action="ignore"):
         assert "seems to lack a curve" in " ".join(model.fit(**arguments(data)).warnings_)
+
+
+@pytest.mark.parametrize("help_from", ["learner", "weights"])
+def test_a_loss_is_seen_where_a_learner_or_weights_help_the_trials_own_fit(help_from):
+    inside = {
+        "n": 40,
+        "effect": designs.usual,
+        "noise": 0.3,
+        "curve": 2.0 * (help_from == "learner"),
+    }
+    given = arguments(designs.trial(0, 0.2, inside, inside | {"noise": 4}))
+    X, options = given["X"], {"outcome_model": polynomial(2)}
+    if help_from == "weights":
+        spread = np.where(X["x"] > 0, 20, 1)
+        X["y"] += spread * np.random.default_rng(0).normal(size=len(X))
+        given, options = given | {"sample_weight": 1 / spread**2}, {}
+    with pytest.warns(PrecisionWarning) as caught:
+        PWCLS("1", "1", **COMMON, **options).fit(**given)
+    told = re.search(r"against about (\S+)", str(caught[0].message))[1]
+    assert_allclose(float(told), WCLS(**COMMON, **options).fit(**given).stderr_, rtol=0.3)

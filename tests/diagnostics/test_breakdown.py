@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from examples.validation._scenarios import COMMON, arguments, drifted
+from examples.validation._scenarios import COMMON, ROLES, arguments, awkward, drifted
 from skmrt import EMEE, PWCLS, WCLS
 from skmrt.diagnostics import breakdown
 from skmrt.plotting import plot_breakdown
@@ -42,3 +42,12 @@ def test_a_conclusion_that_the_own_trial_does_not_reach_can_be_lost(heartsteps):
     assert own.loc["day", "upper"] > 0
     assert 0 < report.values["day"] < np.inf
     assert_allclose(report.internal, own)
+
+
+def test_a_shared_moderator_that_is_no_control_does_not_shorten_the_value():
+    given = ROLES | {"availability": "free"}
+    model = PWCLS("1", "x + home", controls="w", internal=0)
+    found = breakdown(model, awkward(7), **given, bounds=[0, 0.1, 1, 100])
+    assert (found.table["lower"] > 0).all() and found.internal["lower"].item() < 0
+    assert np.isinf(found.values.item())
+    assert "once the shared moderators join its controls" in " ".join(str(found).split())

@@ -5,14 +5,23 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 from sklearn import clone
 
-from examples.validation._scenarios import ROLES, arguments, awkward, heavy_users, rare_level
+from examples.validation._scenarios import (
+    ROLES,
+    arguments,
+    awkward,
+    heavy_users,
+    rare_level,
+    younger_external,
+)
 from skmrt import (
     AWCLS,
     DCEE,
+    ETWCLS,
     MCEE,
     PETWCLS,
     PWCLS,
@@ -248,3 +257,13 @@ def test_heavy_users_are_warned_of_until_each_person_counts_alike():
     model = WCLS(**COMMON).fit(**given, sample_weight=weight)
     assert model.effective_participants_ == pytest.approx(25)
     assert not model.warnings_
+
+
+@quiet
+def test_a_tilted_estimate_counts_its_participants_as_they_are_weighted():
+    given = arguments(younger_external(0))
+    model = ETWCLS("1", "age", **COMMON, include_internal=False).fit(**given)
+    X = given["X"]
+    odds = np.exp(smf.logit("I(1 - study) ~ age", X).fit(disp=0).fittedvalues)[X["study"] == 1]
+    shares = odds.groupby(X["id"]).sum() / odds.sum()
+    assert_allclose(model.effective_participants_, 1 / np.sum(shares**2))
