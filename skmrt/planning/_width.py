@@ -132,8 +132,8 @@ def implied_variance(effect: ExternalEffect) -> float:
     )
     warn(
         f"outcome_sd is not given, so it is taken as {np.sqrt(variance):.4g}, which the summary "
-        f"{effect.name!r} implies. That is a rough figure, and too large where effects vary between "
-        "people. Widths and bounds are then in the outcome's units, and not in "
+        f"{effect.name!r} implies. That is a rough figure, and too large where effects vary "
+        "between people. Widths and bounds are then in the outcome's units, and not in "
         f"standard deviations as without `external`.{'' if NOISE_FACTOR in fields else unknown_p_h}"
         " Pass the same outcome_sd with and without `external` to compare them.",
         PlanWarning,
