@@ -12,7 +12,7 @@ from skmrt._messages import listing, warn
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt._wrappers import unwrap
-from skmrt.exceptions import DisclosureWarning
+from skmrt.exceptions import DisclosureWarning, SkmrtWarning
 from skmrt.external.file import (
     FIELDS,
     NOISE_FACTOR,
@@ -24,6 +24,7 @@ from skmrt.external.published import USUAL_CONFIDENCE, read_table
 from skmrt.formulas.portable import category_names, require_portable
 from skmrt.inference.printout import Printable, Printout
 from skmrt.inference.scales import DIFFERENCE
+from skmrt.inputs.pipelines import preparation_of
 
 _FEWEST_PARTICIPANTS = 5
 _INTERCEPT = re.compile(r"(^|:)(Intercept|\(Intercept\))$")
@@ -101,6 +102,14 @@ class ExternalEffect(Printable):
             raise ValueError(f"The {kind} {why}. Refit it with `fit`, then call from_estimator.")
         target, information = result.target, result.information
         require_portable(target.moderators)
+        prepared = preparation_of(fitted, model._columns_in, set(target.moderators.terms.variables))
+        if changed := [*prepared.changes, *result.changed_moderators]:
+            warn(
+                f"A pipeline transformed {listing(changed)} before the fit, and a summary does not "
+                "record that. A borrower would take its coefficients to be in the data's own "
+                "units. Fit with a pipeline that passes the moderators through.",
+                SkmrtWarning,
+            )
         if len(target.sums) <= len(model.coef_):
             raise ValueError(
                 f"The fit has {len(target.sums)} participants for {len(model.coef_)} coefficients, "

@@ -10,6 +10,7 @@ import pandas as pd
 from skmrt._typing import Array
 from skmrt.formulas.domain import Domain
 from skmrt.inputs.options import check_flag
+from skmrt.inputs.pipelines import Units
 from skmrt.inputs.table import Table
 from skmrt.plotting._style import (
     AS_TYPED,
@@ -23,7 +24,6 @@ from skmrt.plotting._style import (
     require,
     styles,
 )
-from skmrt.results.pipelines import Units
 from skmrt.results.reporting import final_estimator, result_of
 
 if TYPE_CHECKING:

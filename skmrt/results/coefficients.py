@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from skmrt.formulas.encoding import Encoder
-from skmrt.results.pipelines import Change
+from skmrt.inputs.pipelines import Change
 from skmrt.results.result import Result
 
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from skmrt._storage import stored
 from skmrt.formulas.terms import Terms
 from skmrt.inference.testing import TestResult
-from skmrt.results.pipelines import Preparation
+from skmrt.inputs.pipelines import Preparation
 
 OutcomeKind = Literal["yes/no", "count", "number"]
 Role = Literal["propensity", "outcome", "missingness", "density ratio", "variance", "mediator"]

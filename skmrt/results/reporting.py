@@ -15,8 +15,8 @@ from skmrt.inference.frame import WideFrame
 from skmrt.inference.printout import Printout
 from skmrt.inference.testing import TestResult
 from skmrt.inputs.options import check_flag
+from skmrt.inputs.pipelines import preparation_of
 from skmrt.inputs.table import Table
-from skmrt.results.pipelines import preparation_of
 from skmrt.results.result import Result
 
 

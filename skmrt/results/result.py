@@ -22,10 +22,10 @@ from skmrt.inference.intervals import Inference
 from skmrt.inference.people import People
 from skmrt.inference.printout import Printout
 from skmrt.inference.testing import chi_square_test
+from skmrt.inputs.pipelines import Change
 from skmrt.results.facts import Facts
 from skmrt.results.information import Information
 from skmrt.results.migration import recover_facts
-from skmrt.results.pipelines import Change
 from skmrt.results.summary import Description, describe_facts, plain_names
 from skmrt.results.target import Target
 from skmrt.results.wording import quantity_words, scale_words

@@ -7,13 +7,16 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn import clone
+from sklearn.compose import ColumnTransformer
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from examples.validation._scenarios import COMMON, arguments, drifted
 from skmrt import EMEE, PEMEE, PWCLS, WCLS, ExternalEffect, MetaEstimator, diagnostics, plotting
 from skmrt.datasets import make_binary_mrt, make_mrt
-from skmrt.exceptions import CorrelationWarning, DisclosureWarning
+from skmrt.exceptions import CorrelationWarning, DisclosureWarning, SkmrtWarning
 from tests.support import STEPS, arm_columns, assert_same, few_people, without_study
 
 SIZE = {"name": "pilot", "n_participants": 120, "n_rows": 7200}
@@ -261,3 +264,22 @@ def test_a_covariance_is_read_by_its_labels():
     cov = pd.DataFrame([[4, 1], [1, 9]], ["b", "a"], ["b", "a"])
     effect = ExternalEffect.from_table({"a": 1, "b": 2}, cov=cov, **SIZE)
     assert effect.stderr.to_dict() == {"a": 3, "b": 2}
+
+
+def test_a_summary_of_a_scaled_moderator_is_warned_of():
+    given = make_mrt(50, 0, random_state=0).arguments
+    X, y = given.pop("X"), given.pop("y")
+
+    def summary(scaled):
+        step = ColumnTransformer(
+            [("z", StandardScaler(), [scaled])],
+            remainder="passthrough",
+            verbose_feature_names_out=False,
+        )
+        pipeline = make_pipeline(step.set_output(transform="pandas"), WCLS("x1"))
+        pipeline.fit(X, y, **{f"wcls__{name}": value for name, value in given.items()})
+        return ExternalEffect.from_estimator(pipeline, "pilot")
+
+    assert_allclose(summary("x2").coef, WCLS("x1").fit(X, y, **given).coef_)
+    with pytest.warns(SkmrtWarning, match="pipeline transformed 'x1'"):
+        summary("x1")
