@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -13,6 +13,7 @@ import numpy as np
 from skmrt._typing import Array
 from skmrt.exceptions import SkmrtWarning
 
+T = TypeVar("T")
 ErrorT = TypeVar("ErrorT", bound=Exception)
 
 # Context variables, because `warnings.catch_warnings` is not safe in the threads of a cluster.
@@ -58,6 +59,16 @@ def logged_warnings(mute: bool = False) -> Iterator[list[str]]:
             yield log
     finally:
         _logs.reset(logs)
+
+
+def remembered(cache: dict[Any, Any], key: Hashable, make: Callable[[], T]) -> T:
+    """Make something once. Each later fit that shares it logs its warnings too."""
+    if key in cache:
+        note(cache[key][1])
+    else:
+        with logged_warnings() as log:
+            cache[key] = (make(), log)
+    return cache[key][0]
 
 
 def remark(sentence: str) -> None:

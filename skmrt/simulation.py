@@ -78,7 +78,10 @@ def _seed(value: Any, seed: int) -> None:
 def _truth(coef: Any, terms: tuple[str, ...]) -> Array:
     if isinstance(coef, Mapping | pd.Series) and set(terms) <= set(coef.keys()):
         return np.array([coef[term] for term in terms], dtype=float)
-    if isinstance(coef, Mapping) or np.shape(coef) not in ((), (len(terms),)):
+    # A Series goes by position only where none of its labels says otherwise.
+    labels = list(coef.index) if isinstance(coef, pd.Series) else []
+    is_shuffled = any(label in terms and terms.index(label) != j for j, label in enumerate(labels))
+    if isinstance(coef, Mapping) or is_shuffled or np.shape(coef) not in ((), (len(terms),)):
         raise ValueError(
             f"make_data gave coef={coef!r}, but the estimator's coefficients are {listing(terms)}. "
             "Give one true value for each, in that order or by name."

@@ -131,3 +131,30 @@ def test_a_seed_also_fixes_a_shuffling_splitter():
     models = {"a": WCLS("x1", outcome_model=LinearRegression(), cv=GroupKFold(3, shuffle=True))}
     first, second = (evaluate(models, partial(make_mrt, 20, 0), 3, random_state=0) for _ in "12")
     assert first.equals(second)
+
+
+def test_every_estimator_counts_the_warnings_of_the_data_that_they_share():
+    def make_data(seed):
+        data = make_mrt(20, 20, random_state=seed)
+        is_lost = (data.A == 1) & (np.arange(len(data.y)) % 2 == 0)
+        return data | {"y": np.where(is_lost, np.nan, data.y)}
+
+    models = {name: WCLS("x1", missing="drop") for name in "ab"}
+    assert (evaluate(models, make_data, 3, random_state=0, progress=False)["n_warned"] == 3).all()
+
+    def without_groups(seed):
+        return make_mrt(20, 20, random_state=seed) | {"groups": None}
+
+    models["b"] = PWCLS("x1", "x1 + x2")
+    table = evaluate(models, without_groups, 3, random_state=0, progress=False)
+    assert (table["n_warned"] == 3).all()
+
+
+def test_true_values_are_not_taken_by_position_against_their_labels():
+    def make_data(seed):
+        return make_mrt(20, 0, random_state=seed) | {
+            "coef": pd.Series({"x1": 5, "(Intercept)": -2})
+        }
+
+    with pytest.raises(ValueError, match="in that order or by name"):
+        evaluate({"a": WCLS("x1")}, make_data, 2, random_state=0, progress=False)

@@ -66,6 +66,8 @@ def _suits_by_default(data: UserData, rows: TrialRows, name: str) -> bool:
     frame = pd.DataFrame({"x": getattr(sample, "codes", sample), "arm": rows.arm[chosen]})
     if frame["x"].nunique() <= _MOST_LEVELS and (frame.groupby("x")["arm"].nunique() == 1).all():
         return False
+    if (frame.groupby("arm")["x"].nunique() == 1).all() and frame["x"].nunique() > 1:
+        return False  # such as "any message", beside three arms
     pairs = frame[["x"]].assign(y=rows.y[chosen]).dropna().to_numpy()
     if is_category or len(pairs) < 3 or not np.ptp(pairs, axis=0).all():
         return name != "Intercept"

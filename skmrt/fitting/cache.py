@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import joblib
 
-from skmrt._messages import logged_warnings, note
+from skmrt._messages import remembered
 from skmrt.formulas.terms import Terms
 from skmrt.inputs.trial import Trial
 
@@ -26,10 +26,4 @@ def _identity(value: Any) -> Any:
 
 def once(trial: Trial, what: str, depends_on: Sequence[Any], make: Callable[[], T]) -> T:
     """Make a piece, or find it under all that it depends on and note its warnings again."""
-    key = (what, *map(_identity, depends_on))
-    if key in trial.cache:
-        note(trial.cache[key][1])
-    else:
-        with logged_warnings() as log:
-            trial.cache[key] = (make(), log)
-    return trial.cache[key][0]
+    return remembered(trial.cache, (what, *map(_identity, depends_on)), make)

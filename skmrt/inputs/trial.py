@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skmrt._lazy import lazy
-from skmrt._messages import reading_column
+from skmrt._messages import reading_column, remembered
 from skmrt._typing import Array
 from skmrt.inputs.table import Table
 from skmrt.inputs.treatment import Arms
@@ -35,9 +35,10 @@ class FeatureStore:
 
     def get(self, name: str, as_category: bool = False) -> Any:
         """Return floats or a Categorical. `as_category`: a formula wraps it in ``C()``."""
-        for key in ((name, False), (name, as_category)):
-            if key in self._read:
-                return self._read[key]
+        key = (name, as_category and (name, False) not in self._read)
+        return remembered(self._read, key, lambda: self._read_column(*key))
+
+    def _read_column(self, name: str, as_category: bool) -> Any:
         column = self._table.column(name)
         with reading_column(name):
             feature = read_feature(column, self._rows, as_category)
@@ -48,7 +49,6 @@ class FeatureStore:
                 warn_of_dates(column.values, feature.categories, column.label)
         else:
             feature.flags.writeable = False
-        self._read[name, as_category] = feature
         return feature
 
     def __len__(self) -> int:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from skmrt._frames import under_reticulate
 from skmrt._lazy import lazy
-from skmrt._messages import plain, reading_column, warn
+from skmrt._messages import plain, reading_column, remembered, warn
 from skmrt._typing import Array
 from skmrt.exceptions import MissingGroupsWarning
 from skmrt.inputs import checks, distal, exports
@@ -68,7 +68,8 @@ class UserData:
             for name in ("study", "groups", "availability")
         )
         self.p_h = resolve_probabilities(table, p_h)
-        self._trials: dict[Any, Trial] = {}
+        self._trials: dict[Any, tuple[Trial, list[str]]] = {}
+        self._labels: dict[str, tuple[Factorized, list[str]]] = {}
 
     def with_outcome(self, y: Array) -> "UserData":
         """Return the same data with other values of the outcome."""
@@ -82,7 +83,7 @@ class UserData:
 
     def __exit__(self, *error: object) -> None:
         """Free the rows now: cached fits refer to their trial, so they would outlive the call."""
-        for trial in self._trials.values():
+        for trial, _ in self._trials.values():
             for value in trial.cache.values():
                 getattr(value, "release", tuple)()
             trial.cache.clear()
@@ -115,9 +116,7 @@ class UserData:
                 if gap.any():
                     gaps[column.label] = gap
         key = (repr(selection), frozenset(gaps), None if keep is None else keep.tobytes())
-        if key not in self._trials:
-            self._trials[key] = self._build(selection, gaps, keep)
-        trial = self._trials[key]
+        trial = remembered(self._trials, key, lambda: self._build(selection, gaps, keep))
         for name, as_category in variables.items():
             feature = trial.features.get(name, as_category)
             if selection.studies is None and not as_category and isinstance(feature, np.ndarray):
@@ -146,9 +145,17 @@ class UserData:
         """A, as it was given."""
         return read_labels(self.A.values)
 
-    @lazy
+    @property
     def study_labels(self) -> Factorized:
         """The study of every row."""
+        return remembered(self._labels, "study", self._read_studies)
+
+    @property
+    def ids(self) -> Factorized:
+        """The participant of every row, within their study."""
+        return remembered(self._labels, "ids", self._read_ids)
+
+    def _read_studies(self) -> Factorized:
         if self.study is None:
             return Factorized(np.zeros(self.table.n_rows, np.intp), np.array([ONLY_STUDY], object))
         labels = read_labels(self.study.values)
@@ -156,9 +163,7 @@ class UserData:
         warn_lookalikes(labels.values, self.study.label)
         return labels
 
-    @lazy
-    def ids(self) -> Factorized:
-        """The participant of every row, within their study."""
+    def _read_ids(self) -> Factorized:
         groups, index = self.groups, self.table.index
         if groups is None and isinstance(index, pd.MultiIndex):
             checks.warn_if_not_participants(index)

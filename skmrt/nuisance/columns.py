@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from skmrt._messages import remembered
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.design import Design, interact, orthonormalise
@@ -124,11 +125,12 @@ class Columns:
 def formula_columns(trial: Trial, terms: Terms, inherit: Encoder | None = None) -> Columns:
     """Encode a formula on all rows, once per trial."""
     state = {} if inherit is None else inherit.state
-    key = ("columns", terms, repr(state))
-    if key not in trial.cache:
+
+    def encoded() -> Columns:
         encoder, raw = encode(terms, trial.features, inherit=inherit)
-        trial.cache[key] = Columns(orthonormalise(raw, encoder.names), Encoded(encoder))
-    return trial.cache[key]
+        return Columns(orthonormalise(raw, encoder.names), Encoded(encoder))
+
+    return remembered(trial.cache, ("columns", terms, repr(state)), encoded)
 
 
 @stored("LearnerInput")

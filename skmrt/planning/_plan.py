@@ -51,7 +51,9 @@ class Plan:
 
     The formulas are those of Liao et al. (2016) for a difference, and of Cohn, Qian and Murphy
     (2023) for a relative risk. `p`, `availability` and `risk` each take a number, `linear`,
-    `quadratic`, or one value per day or per decision point.
+    `quadratic`, or one value per day or per decision point. Those formulas centre the treatment at
+    each decision point's own `p`. A fit centres it at one constant, so where `p` varies the plan is
+    for that fit, and needs more participants than theirs.
 
     Parameters
     ----------

@@ -17,16 +17,21 @@ _TOLERATED_COST = 1.1  # in participants, for the test of all arms
 
 def _terms_by_day(schedule: Schedule) -> tuple[Array, Array]:
     """Return each day's terms of M and S, the bread and the meat, as (arms, arms, days)."""
-    p, available = schedule.p, schedule.availability
+    p, centring, available = schedule.p, schedule.centring, schedule.availability
     unit = np.eye(len(p))[:, :, None, None]
-    variance = unit * p - p[:, None] * p  # σ² = diag(p) − pp'
-    if schedule.risk is None:
-        return ((available * variance).sum(axis=-1),) * 2
-    risk, scale = schedule.risk, np.exp(np.sum(p * schedule.effect, axis=0))
-    meat = (1 - p.sum(axis=0)) * (1 - risk) * p[:, None] * p  # from the reference arm
-    for k, centred in enumerate(unit - p):
-        meat += p[k] * (np.exp(-schedule.effect[k]) - risk) * centred[:, None] * centred
-    weight = available * risk * scale
+    variance = unit * centring - centring[:, None] * centring  # σ² = diag(p) − pp'
+    noise, weight, scale = np.ones((len(p) + 1, 1, 1)), available, np.ones(1)
+    if (risk := schedule.risk) is not None:
+        noise = (
+            np.exp(-np.concatenate([np.zeros_like(schedule.effect[:1]), schedule.effect])) - risk
+        )
+        scale = np.exp(np.sum(centring * schedule.effect, axis=0))
+        weight = available * risk * scale
+    # An arm is drawn with the probability p, and its rows have the weight centring / p.
+    reference = (1 - centring.sum(axis=0)) ** 2 / (1 - p.sum(axis=0))
+    meat = reference * noise[0] * centring[:, None] * centring
+    for k, centred in enumerate(unit - centring):
+        meat = meat + centring[k] ** 2 / p[k] * noise[k + 1] * centred[:, None] * centred
     return (weight * variance).sum(axis=-1), (weight * scale * meat).sum(axis=-1)
 
 

@@ -37,6 +37,12 @@ class Schedule:
         """The effect and control coefficients together."""
         return self.coef.size + self.n_controls
 
+    @property
+    def centring(self) -> Array:
+        """Each arm's mean probability, at which a fit centres it however p varies."""
+        shares = self.availability / self.availability.sum()
+        return np.sum(self.p * shares, axis=(1, 2), keepdims=True)
+
     def contrast(self, between: Any) -> Array:
         """Return the combinations of the arms' effects that are compared with zero."""
         unit = np.eye(len(self.coef))

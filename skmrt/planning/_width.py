@@ -200,7 +200,8 @@ def width_by_size(
         return lambda n: 2 * t_quantile(n - used, alpha) * float(np.sqrt(unit * variance / n))
 
     _check_external(schedule, external)
-    u = schedule.p[0] * (1 - schedule.p[0]) * (1 if schedule.risk is None else schedule.risk)
+    p = schedule.centring[0]
+    u = p * (1 - p) * (1 if schedule.risk is None else schedule.risk)
     information = float(np.sum(schedule.availability * u))
     borrowed = Borrowed.of(external, means, information / schedule.availability.sum())
     if outcome_sd is None and schedule.risk is None:

@@ -199,3 +199,19 @@ def test_the_probability_of_the_arm_received_is_named(heartsteps):
 
 def test_a_p_h_that_is_wholly_blank_is_flagged(df):
     assert "missing value" in set(describe(df.assign(p=np.nan)).flags["kind"])
+
+
+def test_a_coarser_copy_of_the_treatment_is_no_covariate(heartsteps):
+    rows = heartsteps.assign(any_message=1 * (heartsteps["suggestion"] != "none"))
+    p_h = {"none": 0.4, "walking": 0.3, "antisedentary": 0.3}
+    found = describe_trial(
+        rows,
+        "log_steps30",
+        "suggestion",
+        groups="user",
+        p_h=p_h,
+        availability="available",
+        reference="none",
+    )
+    assert "any_message" not in found.balance.to_string()
+    assert "log_steps30pre" in found.balance.to_string()

@@ -295,3 +295,10 @@ def test_the_figures_of_the_manual(shared, monkeypatch):
     code, count = re.subn(r"(?m)^(.*)  # gives (.*)$", r"assert (found := \1) == \2, found", code)
     assert count == 6
     exec(code, {})
+
+
+@pytest.mark.parametrize(("method", "risk"), [(WCLS, None), (EMEE, 0.3)])
+def test_a_varying_probability_is_planned_for_as_it_will_be_fitted(method, risk):
+    plan = Plan(days=20, per_day=3, p=[0.1, 0.5, 0.9] * 20, effect=0.15, risk=risk)
+    fit = method(controls="1").fit(**plan.make_data(3000)(0).arguments)
+    assert_allclose(np.ptp(fit.conf_int().to_numpy()), plan.width(3000), rtol=0.04)
