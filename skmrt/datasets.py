@@ -64,8 +64,19 @@ def make_mrt(
 ) -> Bunch:
     """Simulate the trials of Huch et al.
 
-    The effect is ``1 + 2 x1 + b x2`` in every study, and x2 is distributed differently in each.
-    So R is x1, S is (x1, x2), and x3 is a control. The manual gives the whole model.
+    The effect varies with x1 and x2 in the same way in every study, but x2 is distributed
+    differently in each. So x1 is the moderator, x1 and x2 are shared, and x3 is a control.
+
+    Below, I marks the internal study. x1 and ε are stationary AR(1) series with coefficient 0.5 and
+    unit normal innovations, and each t is a fresh Student's t on 10 degrees of freedom::
+
+        x2  = 1 − x1 + c·x1² + 3t inside,   2.7t outside
+        x3  = −1 + 0.5 x1 − 0.8 x2 + t
+        p_h = 1 / (1 + exp(0.2 + 0.3 I + 0.05 x1 − 0.03 x2 + 0.06 x3))
+        Y   = 4 + 2 x1 − 1.5 x1 x2 + 0.4 x3³ + A (1 + 2 x1 + b·x2) + ε
+
+    With b = −3 and c = 0, the internal effect is −2 + 5 x1. The paper's tilt is
+    ``bs(x1, df=3, degree=2) * bs(x2, df=3, degree=2)``.
 
     Parameters
     ----------
@@ -141,8 +152,15 @@ def make_binary_mrt(
 
     The log relative risk is ``-0.1 + 0.2 x1 + 0.5 x2`` in every study, for binary x1 and x2. The
     untreated risk depends on x2, which is common in the internal study and rare outside it, and
-    the studies randomize with different probabilities. So R is x1, S is (x1, x2), and x3 is a
-    control. The manual gives the whole model.
+    the studies randomize with different probabilities. So x1 is the moderator, x1 and x2 are
+    shared, and x3 is a control.
+
+    x1 is a fair coin, x3 is uniform on (−1, 1), and each participant's frailty u is uniform on
+    (0.8, 1.2). A count outcome is Poisson, with five times this mean::
+
+        P(x2 = 1) = 0.15 x1 + 0.6 inside, or + 0.2/j in the j-th external study
+        p_h       = 0.1 x2 + 0.5 inside, or + 0.3 outside
+        E[Y]      = u exp(−1.5 + 0.4 x2 + 0.2 x3 + A (−0.1 + 0.2 x1 + 0.5 x2))
 
     Parameters
     ----------

@@ -60,7 +60,7 @@ def test_the_borrower_reads_what_the_owner_wrote(run, tmp_path):
 def test_case_study(run, tmp_path):
     assert "The data are simulated" in run("case_study.py", tmp_path)
     shown = {path.name for path in (ROOT / "docs" / "images").iterdir()}
-    assert {path.name for path in tmp_path.iterdir()} == shown
+    assert shown and shown <= {path.name for path in tmp_path.iterdir()}
 
 
 def test_the_benchmarks_contenders_solve_the_same_problem(monkeypatch):

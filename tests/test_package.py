@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import math
 import re
 import shutil
 import subprocess
@@ -66,8 +67,46 @@ def test_public_objects_are_documented(name):
         assert value.__doc__
     else:
         assert f".{name}\n" in (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-        for parameter in inspect.signature(value).parameters:
+        public = [key for key in inspect.signature(value).parameters if not key.startswith("_")]
+        for parameter in public:
             assert re.search(rf"^(\w+, )*{parameter}\b", inspect.getdoc(value), re.MULTILINE)
+
+
+def interval(model):
+    """The first coefficient and its limits, as a page quotes them."""
+    return model.summary().table.iloc[0][["estimate", "lower", "upper"]].round(2).tolist()
+
+
+def check_guide(names):
+    assert names["record"].flags.empty
+    assert interval(names["own"])[1] > 0
+    assert names["breakdown"].values.tolist() == [math.inf]
+
+
+def check_bounds(names):
+    borrowed = names["borrowed"]
+    assert interval(names["own"]) == [0.56, 0.09, 1.02]
+    assert interval(borrowed) == [0.51, 0.16, 0.86]
+    assert round(borrowed.borrowing_.item(), 2) == 0.61
+    assert round(borrowed.max_bias_[0], 2) == 0.07
+    assert names["breakdown"].values.tolist() == [math.inf, math.inf]
+
+
+def check_checking(names):
+    assert "randomization" in set(names["record"].flags["kind"])
+
+
+# What a page's text says of its code's results. tests/planning checks the page on planning.
+CHECKS = {"guide.md": check_guide, "bounds.md": check_bounds, "checking.md": check_checking}
+
+
+def test_each_check_has_its_page():
+    assert CHECKS.keys() <= {page.name for page in PAGES}
+
+
+def test_users_examples_hold_no_test_code():
+    for path in [*PAGES, *(ROOT / "examples").glob("*.py")]:
+        assert not re.search(r"(?m)^ *assert |# fmt:", path.read_text(encoding="utf-8")), path
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -80,5 +119,7 @@ def test_the_manuals_code_runs_and_its_links_resolve(page, tmp_path, monkeypatch
         for block in re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE):
             exec(compile(block, page.name, "exec"), names)
     pyplot.close("all")
+    if page.name in CHECKS:
+        CHECKS[page.name](names)
     for link in re.findall(r"\]\((?!http|#)([^)#]+)", text):
         assert (page.parent / link).exists(), link

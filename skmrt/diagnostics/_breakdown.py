@@ -39,7 +39,7 @@ Refit = Callable[[float], pd.DataFrame]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Breakdown(Printable):
-    """The result of `breakdown`.
+    """Hold the bound at which each conclusion is lost, as found by `breakdown`.
 
     Attributes
     ----------

@@ -20,7 +20,7 @@ _MOST_PRINTED = 25  # findings
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TrialDescription(Printable):
-    """The result of `describe_trial`.
+    """Hold the counts and the flags that `describe_trial` found.
 
     Attributes
     ----------

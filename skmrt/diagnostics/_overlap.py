@@ -23,7 +23,7 @@ _N_LARGEST = 5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Overlap(Printable):
-    """The result of `overlap`.
+    """Hold the weights and the balance that `overlap` found.
 
     Attributes
     ----------
@@ -114,10 +114,11 @@ def overlap(
     availability: Any = None,
     sample_weight: Any = None,
 ) -> Overlap:
-    """Report the weights of the tilt, and the balance of S before and after it.
+    """Check whether reweighting makes each external study resemble the internal one.
 
-    A right density ratio balances every function of S. A logistic one nearly balances its own
-    terms even when it is wrong, so squares and products are checked too.
+    It reports the weights, and the balance of the shared moderators with and without them. A right
+    density ratio balances every function of those moderators. A logistic one nearly balances its
+    own terms even when it is wrong, so squares and products are checked too.
 
     Parameters
     ----------

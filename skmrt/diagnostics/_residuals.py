@@ -23,12 +23,13 @@ def residuals(
     availability: Any = None,
     sample_weight: Any = None,
 ) -> pd.DataFrame:
-    """Return each row's pseudo-outcome minus its fitted effect given S.
+    """Return residuals that show whether the formula for the shared moderators fits.
 
-    If the S-model is right and shared, the residuals have mean zero at every S in every study.
-    They are very noisy one by one; `skmrt.plotting.plot_residuals` averages them in bins. On the
-    relative-risk scale they are relative to the fitted untreated risk. A study that
-    `max_discrepancy` gives no weight is left out.
+    Each is a row's own noisy estimate of the effect, minus the fitted effect. If the formula is
+    right and the effect is shared, they average zero at every value of those moderators, in every
+    study. `skmrt.plotting.plot_residuals` averages them in bins. On the relative-risk scale they
+    are relative to the fitted untreated risk. A study that `max_discrepancy` gives no weight is
+    left out.
 
     Parameters
     ----------

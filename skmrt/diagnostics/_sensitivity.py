@@ -30,7 +30,7 @@ Refit = Callable[[float], pd.DataFrame]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sensitivity(Printable):
-    """The result of `sensitivity`.
+    """Hold the estimates at each shift that `sensitivity` tried.
 
     Attributes
     ----------
@@ -113,7 +113,7 @@ def sensitivity(
     shifts: Any = None,
     alpha: float = 0.05,
 ) -> Sensitivity:
-    """Refit as if the external effect exceeded the internal one by Δ at every S.
+    """Show how the estimate would change if the external effect exceeded the internal one by Δ.
 
     The external outcomes become Y − Δ·A, or Y·exp(−Δ·A) on the relative-risk scale. Every
     external study and summary, and every arm but the reference, gets the same Δ.

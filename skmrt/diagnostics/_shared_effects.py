@@ -35,7 +35,7 @@ _COLUMNS = ["estimate", "stderr", "lower", "upper", "statistic", "df", "pvalue"]
 
 @dataclass(frozen=True, repr=False)
 class SharedEffectsTest(Printable, TestResult):
-    """The result of `shared_effects_test`.
+    """Hold the differences between studies that `shared_effects_test` found.
 
     Attributes
     ----------
@@ -228,7 +228,7 @@ def shared_effects_test(
 ) -> SharedEffectsTest:
     """Test that the effect given the shared moderators is the same in every study.
 
-    β_s is fitted in each study apart, in one stack, and compared by a Wald test. Each of
+    That effect is fitted in each study apart, and the fits are compared by a Wald test. Each of
     `external_effects` counts as a study. The null is no discrepancy at all, whatever the bound.
     Where a moderator does not vary within a study, as a site's equipment does not, the test is of
     what both studies determine.

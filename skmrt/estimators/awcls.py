@@ -14,11 +14,12 @@ from skmrt.results.facts import Facts
 
 @estimator
 class AWCLS(VarianceWeighted):
-    """Apportioned WCLS (Huch et al.): β_r = Γβ_s, where Γ regresses f_s on f_r.
+    """Borrow as `PWCLS` does, using what you know of how the moderators are related.
 
-    With no constraint it equals `PWCLS`. Known zeros of Γ make it more precise. With a logit or
-    log link the effect is Ê[f_s | R]'β_s, which `predict` and the bands report, and `coef_` is
-    its projection on f_r.
+    This is the apportioned WCLS of Huch et al. It regresses the shared moderators on the moderators
+    in the internal study, and calls those coefficients Γ. With no constraint it equals `PWCLS`, and
+    known zeros of Γ make it more precise. With a logit or log link the effect is a curve, which
+    `predict` and the bands report, and `coef_` is its projection on the moderators.
 
     Parameters
     ----------

@@ -15,7 +15,7 @@ from skmrt.results.facts import Fitting
 
 @estimator
 class DCEE(Distal):
-    """The effect of one treatment on an outcome at the end of the trial (Qian 2025a).
+    """Estimate the effect of one treatment on an outcome at the trial's end (Qian 2025a).
 
     It compares treating at a decision point, if available, with not treating there, while every
     other decision is randomized as in the trial. An unavailable row counts, with an effect of zero,

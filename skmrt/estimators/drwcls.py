@@ -13,10 +13,12 @@ from skmrt.fitting.blocks import project
 
 @estimator
 class DRWCLS(Tilting, VarianceWeighted):
-    """Doubly robust WCLS (Huch et al.): right if either the S-model or the density ratio is.
+    """Borrow from other trials in a way that survives one of two models being wrong.
 
-    The internal component projects the pseudo-outcome onto f_r. Each external component projects
-    τ = f_s'β_s, and corrects it by that study's residuals, weighted by the density ratio.
+    This is the doubly robust WCLS of Huch et al. It models the effect given the shared moderators,
+    and also reweights each external study to resemble the internal one. The estimate is valid if
+    either model is right. It combines the internal study's estimate with one from each external
+    study.
 
     Parameters
     ----------

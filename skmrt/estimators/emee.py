@@ -6,10 +6,10 @@ from skmrt.inference.scales import LOG_RELATIVE_RISK
 
 @estimator
 class EMEE(Unshared):
-    """The log relative risk of a binary or count outcome (Qian et al. 2021), in the internal study.
+    """Estimate a treatment's effect on a binary or count outcome, as a log relative risk.
 
-    Solves ``W (Y exp(−A f_r'β_r) − exp(g'α)) [g, (A − p_r) f_r]``. For counts over unequal
-    exposure, add ``offset(log(exposure))`` to the controls.
+    This is the estimator of the marginal excursion effect (Qian et al. 2021). It uses the internal
+    study alone. For counts over unequal exposure, add ``offset(log(exposure))`` to the controls.
 
     Parameters
     ----------

@@ -21,11 +21,12 @@ from skmrt.results.facts import Facts
 
 @estimator
 class ETWCLS(Tilting):
-    """Exponentially tilted WCLS (Huch et al.): external studies reweighted to the internal one.
+    """Borrow from other trials by reweighting their rows to resemble your own.
 
-    Combines WCLS on the internal rows with WCLS on each external study's rows, weighted by the
-    density ratio of S. It needs no model for the effect given S, but the density ratio must be
-    right. With a cross-fitted density ratio, the external components are those of `DRWCLS`.
+    This is the exponentially tilted WCLS of Huch et al. It combines the internal study's estimate
+    with one from each reweighted external study. It needs no model of the effect given the shared
+    moderators, but the model of the weights, which are a density ratio, must be right. With a
+    cross-fitted density ratio, the external components are those of `DRWCLS`.
 
     Parameters
     ----------

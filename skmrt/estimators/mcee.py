@@ -16,7 +16,7 @@ from skmrt.results.facts import Fitting
 
 @estimator
 class MCEE(Distal):
-    """How much of a distal effect passes through a mediator (Qian 2025b).
+    """Estimate how much of a distal effect passes through a mediator (Qian 2025b).
 
     The direct effect is that of treating, with the mediator left as it would have been without
     treatment. The indirect effect is the rest of `DCEE`'s. The coefficients are named

@@ -21,7 +21,7 @@ from skmrt.results.joining import BOUNDED, combine_results
 
 @document
 class MetaEstimator(EffectEstimator):
-    """The combination of several estimators of one effect, allowing for their shared data.
+    """Combine several estimators of one effect, allowing for the data that they share.
 
     Members must have the same outcome, scale, moderators, internal study and `cov_type`. The
     result is right only if every member is, which `agreement_test_` puts to the test. So a

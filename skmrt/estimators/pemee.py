@@ -7,10 +7,11 @@ from skmrt.inference.scales import LOG_RELATIVE_RISK
 
 @estimator
 class PEMEE(Projected):
-    """Projected EMEE: a log relative risk given S from all studies, averaged over the internal one.
+    """Estimate a log relative risk in your trial, borrowing from other trials.
 
-    Relative risks do not average like differences, so each internal row is weighted by its
-    untreated outcome. The method is skmrt's own.
+    Projected EMEE learns the effect given the shared moderators from all the studies, and averages
+    it over the internal one. Relative risks do not average like differences, so each internal row
+    is weighted by its untreated outcome. The method is skmrt's own.
 
     Parameters
     ----------

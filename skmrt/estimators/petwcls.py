@@ -18,10 +18,10 @@ from skmrt.fitting.blocks import wcls
 
 @estimator
 class PETWCLS(Tilting, VarianceWeighted):
-    """The combination of internal WCLS, P-WCLS and the tilted external estimates (Huch et al.).
+    """Borrow from other trials by combining the estimates of `PWCLS` and `ETWCLS`.
 
-    It is the most efficient of the paper's methods in large samples, and it needs the assumptions
-    of both `PWCLS` and `ETWCLS`.
+    It is the most efficient method of Huch et al. in large samples, but it needs the assumptions of
+    both.
 
     Parameters
     ----------

@@ -6,12 +6,13 @@ from skmrt.estimators.wcls import WCLS
 
 @estimator
 class PWCLS(Projected, VarianceWeighted):
-    """Projected WCLS (Huch et al.): the effect given S from all studies, projected onto R.
+    """Estimate a treatment's effect in your trial, borrowing from other trials.
 
-    WCLS with f_s on all rows gives τ = f_s'β_s. Regressing τ on f_r in the internal study gives
-    β_r. It needs no overlap between the studies, but the model for τ must be right.
+    This is the projected WCLS of Huch et al. It learns how the effect varies with the shared
+    moderators from all the studies, and averages that over the internal one. The studies need not
+    overlap, but the formula for the shared moderators must be right.
 
-    It is the method to start from: it alone among those for differences takes `max_discrepancy`
+    Start with this method. Among those for a difference in means, it alone takes `max_discrepancy`
     and `external_effects`.
 
     Parameters

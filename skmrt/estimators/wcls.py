@@ -5,11 +5,11 @@ from skmrt.estimators.method import Unshared, estimator
 
 @estimator
 class WCLS(Unshared):
-    """Weighted and centred least squares (Boruvka et al. 2018), on the internal study.
+    """Estimate a treatment's effect on the outcome that follows it, from one trial.
 
-    Solves ``W (Y − x'θ) x`` with x = [g, (A − p_r) f_r]. The controls may be wrong without harm;
-    the randomization probability must be right. It borrows nothing, so it is the benchmark that
-    the other methods try to beat.
+    This is weighted and centred least squares (Boruvka et al. 2018). The randomization probability
+    must be right, but the controls need not be the right ones. By default it uses the internal
+    study alone, so it is the benchmark for the methods that borrow.
 
     Parameters
     ----------

@@ -32,7 +32,7 @@ _INTERCEPT = re.compile(r"(^|:)(Intercept|\(Intercept\))$")
 
 @stored("ExternalEffect")
 class ExternalEffect(Printable):
-    """The effect given S in a study whose rows are not at hand.
+    """Hold another trial's estimates, so that you can borrow from it without its rows.
 
     Make one with `from_estimator`, `from_table` or `load`, and pass it to `PWCLS` or `PEMEE` as
     `external_effects`. It holds aggregates alone, and printing it shows all that its file holds.

@@ -47,7 +47,7 @@ def _sizes(n: Any, least: int) -> Array:
 @stored("Plan")
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """A trial that has yet to be run. It prints as a paragraph for a protocol.
+    """Describe a future trial to find its power and size. It prints as a protocol's paragraph.
 
     The formulas are those of Liao et al. (2016) for a difference, and of Cohn, Qian and Murphy
     (2023) for a relative risk. `p`, `availability` and `risk` each take a number, `linear`,

@@ -205,10 +205,10 @@ def plot_residuals(
     alpha: float = 0.05,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Plot the mean residual of the S-model in bins, for each study.
+    """Plot each study's mean residuals in bins, to check the shared moderators' formula.
 
-    A curve says that S's formula lacks a term; a gap between studies, that the effect is not
-    shared. The intervals are clustered by participant and take the S-model as given.
+    A curve says that the formula lacks a term. A gap between studies says that the effect is not
+    shared. The intervals are clustered by participant and take the fitted effect as given.
 
     Parameters
     ----------
