@@ -24,7 +24,9 @@ from skmrt.results.facts import Facts, Fitting, Known, Model, OutcomeKind, Role,
 
 _CONSTANT = Terms((CONSTANT,), "propensity_model", {})
 # With nothing borrowed, an estimate rests on none of these.
-_OF_OTHER_STUDIES = ("same effect", "same effect given R", "within bound")
+_OF_OTHER_STUDIES = ("same effect", "same mean effect", "same effect given R", "within bound")
+# With no shared moderator, these cannot fail.
+_OF_SHARED_MODERATORS = ("linear", "log-linear", "overlap", "linear or density ratio")
 
 
 def _model(analysis: Analysis, model: Any, cross_fitted: bool, stackable: bool = True) -> Model:
@@ -191,6 +193,17 @@ def _with_borrowing(facts: Facts, shared: SharedFit) -> Facts:
     return replace(facts, sources=tuple(sources))
 
 
+def _needed(facts: Facts) -> tuple[str, ...]:
+    """Keep those of a method's assumptions that this fit rests on."""
+    keys = list(facts.assumptions)
+    if facts.shared is not None and not facts.shared.variables:
+        keys = [key for key in keys if key not in _OF_SHARED_MODERATORS]
+        keys = ["same mean effect" if key == "same effect" else key for key in keys]
+    if not any(source.is_used for source in facts.sources[1:]):
+        keys = [key for key in keys if key not in _OF_OTHER_STUDIES]
+    return tuple(keys)
+
+
 def describe(
     analysis: Analysis, method: str, assumptions: Sequence[str], shared: SharedFit | None
 ) -> Facts:
@@ -215,10 +228,7 @@ def describe(
         facts = replace(facts, shared=terms, collinear_shared=collinear)
     if shared is not None:
         facts = _with_borrowing(facts, shared)
-    if any(source.is_used for source in facts.sources[1:]):
-        return facts
-    own = tuple(key for key in facts.assumptions if key not in _OF_OTHER_STUDIES)
-    return replace(facts, assumptions=own)
+    return replace(facts, assumptions=_needed(facts))
 
 
 def describe_distal(

@@ -141,16 +141,35 @@ def _back_through_parts(step: Any, column: int) -> tuple[list[Any], Units | None
     return found, units, np.arange(step.n_features_in_)[chosen][inner]
 
 
+def _fingerprint(value: Any) -> str:
+    """Return a text that is equal for equal settings or steps."""
+    try:
+        return str(joblib.hash(value))
+    except (pickle.PicklingError, TypeError):  # a lambda, say, which prints with its address
+        return repr((value, getattr(value, "__dict__", None)))
+
+
 def _change(steps: list[Any], column: int) -> Change | None:
     changers, units, _ = _through(steps, column)
     names = tuple(dict.fromkeys(type(step).__name__ for step in changers))
     if units is not None:
         learned = f"{units.centre / units.unit:z.9f} {units.unit:.9g}"
         return None if units == Units() else Change(names, units, learned)
-    try:
-        return Change(names, None, joblib.hash(changers))
-    except (pickle.PicklingError, TypeError):  # a lambda, say, which prints with its address
-        return Change(names, None, repr([vars(step) for step in changers]))
+    return Change(names, None, " ".join(map(_fingerprint, changers)))
+
+
+def _chosen_by(search: Any) -> list[str]:
+    """Name the parameters for which a search had more than one value to choose from."""
+    if not hasattr(search, "cv_results_"):
+        return list(getattr(search, "best_params_", ()))
+    candidates = search.cv_results_["params"]
+    names = dict.fromkeys(name for candidate in candidates for name in candidate)
+    given = search.estimator.get_params()
+    return [
+        name
+        for name in names
+        if len({_fingerprint(own.get(name, given.get(name))) for own in candidates}) > 1
+    ]
 
 
 def preparation_of(fit: Any, columns: list[str], in_use: set[str]) -> Preparation:
@@ -163,5 +182,5 @@ def preparation_of(fit: Any, columns: list[str], in_use: set[str]) -> Preparatio
         {name: change for name, change in changes.items() if change},
         has_transformer=not all(map(_imputes, _leaves(steps))),
         imputers={type(s).__name__: getattr(s, "sample_posterior", False) for s in imputers},
-        searched=tuple(name for step in around for name in getattr(step, "best_params_", ())),
+        searched=tuple(name for step in around for name in _chosen_by(step)),
     )

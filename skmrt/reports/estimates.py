@@ -71,17 +71,20 @@ def _means(title: str, result: Result, labels: Labels, digits: int | None) -> di
             why = "has a distal outcome, which belongs to no one arm. Report it apart, or"
         raise ValueError(f"means=True needs each arm's mean, but {title!r} {why} leave means out.")
     treatment, found = labels.column(result.target.treatment or "treatment"), {}
+    # Three digits of the largest, and no fewer decimals than the effect needs to show.
+    needed = [decimals_for(max(map(abs, result.outcome_means)) / 10)]
+    if result.target.scale.has_units:
+        needed.append(decimals_for(result.inference.stderr[0]))
+    else:  # a ratio rests on the smallest mean as much
+        needed.append(decimals_for(min(map(abs, result.outcome_means))))
+    decimals = max(d or 0 for d in needed) if digits is None else digits
     for arm, mean in zip(result.target.arms, result.outcome_means, strict=True):
         name = labels.arm(arm)
         name = f"{treatment} = {name}" if name == str(arm) else name
         if result.facts.outcome_kind == "yes/no":
             text = rounded_limit(100 * mean, 1, 0 if mean < 0.5 else 100) + "%"
         else:
-            # Three digits, and no fewer decimals than the effect needs to show.
-            needed = [decimals_for(abs(mean) / 10)]
-            if result.target.scale.has_units:
-                needed.append(decimals_for(result.inference.stderr[0]))
-            text = rounded(mean, max(d or 0 for d in needed) if digits is None else digits)
+            text = rounded(mean, decimals)
         found[f"Mean outcome, {name}"] = text
     return found
 
@@ -209,6 +212,11 @@ def make_note(
     for row in (row for row in rows if row.reference is not None):
         against.setdefault(row.labels.arm(row.reference), {}).update(row.names)
     sentences += [f"Each arm{under(list(t))} is set against {arm}." for arm, t in against.items()]
+    if projected := [title for title in results if results[title].facts.is_projected]:
+        sentences.append(
+            f"The effect{under(projected)} is a curve, and what follows holds not of the curve but "
+            "of its least-squares approximation in the rows' terms."
+        )
     sentences += [sentence for row in rows for sentence in _meanings(row, change)]
     borrowing = [t for t, r in results.items() if any(s.is_used for s in r.facts.sources[1:])]
     if bounded := [title for title in borrowing if results[title].facts.is_bounded]:

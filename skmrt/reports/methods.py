@@ -126,7 +126,7 @@ def _data(fit: _Fit) -> Iterator[Statement]:
         )
     elif facts.has_sample_weight:
         column = f" ({labels.column(facts.weight_column)})" if facts.weight_column else ""
-        yield f"Decision points carried sample weights{column}, by which the effect is averaged."
+        yield f"Decision points carried sample weights{column}, which help to define the effect."
     whole, imputations = fit.result.facts, fit.result.inference.imputations
     yield from wording.preparation_words(whole, labels, is_pooled=imputations is not None)
     if imputations is not None:
@@ -218,6 +218,8 @@ def _models(fit: _Fit) -> Iterator[Statement]:
         yield f"Given the moderators, we took it that {wording.zeros_words(facts, labels)}."
     if facts.links:
         yield f"The link of a shared moderator's mean was {wording.links_words(facts, labels)}."
+    if facts.is_projected:
+        yield wording.PROJECTED
 
 
 def _borrowing(fit: _Fit) -> Iterator[Statement]:

@@ -31,10 +31,12 @@ _TEXT = {
         "\\~^<>|`", "backslash asciitilde asciicircum less greater bar asciigrave", r"\text?{}"
     ),
     **_pairs("[]*", "[ ] *", "{?}"),
-    **_pairs('"“”', "'' `` ''", "?"),
+    **_pairs("“”", "left right", r"\textquotedbl?{}"),
     # These are only in the font encoding T1, which every LaTeX has but does not start in.
     **_pairs("ðÐþÞđĐŋŊ", "dh DH th TH dj DJ ng NG", r"\UseTextSymbol{T1}{\?}"),
-    **_pairs("«»„", "guillemotleft guillemotright quotedblbase", r"\UseTextSymbol{T1}{\?}"),
+    **_pairs(
+        '«»„"', "guillemotleft guillemotright quotedblbase textquotedbl", r"\UseTextSymbol{T1}{\?}"
+    ),
 }
 _NATIVE = "ßæÆœŒøØłŁıåÅ–—‘’…°±µ§¶£€¥©®™·•†‡‰½¼¾÷¡¿\xa0"  # LaTeX itself reads these
 _MARKS = "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030c"
@@ -44,6 +46,8 @@ _ACCENTS = {
     "\u0326": r"\textcommabelow",
     "\u0328": r"\UseTextAccent{T1}{\k}",
 }
+# Between these, TeX would join two characters into a third, such as a dash or ¿.
+_LIGATURES = re.compile("(?<=[-–])(?=-)|(?<=[?!‘])(?=‘)|(?<=['’])(?=['’])")
 _SCRIPTS = {"<sub>": r"\textsubscript", "<super>": r"\textsuperscript"}
 
 
@@ -82,5 +86,5 @@ def escape(text: str, longest_word: int) -> str:
         written = ("".join(_character(c) or c for c in part) for part in parts)
         words.append(r"\allowbreak{}".join(written))
     escaped = " ".join(words).replace("$$", "${}$")
-    # Two hyphens would make a dash, and a hyphen before a number is a minus.
-    return re.sub(r"(?<![\w-])-(?=\d)", "$-$", re.sub("-(?=-)", "-{}", escaped))
+    # A hyphen before a number is a minus.
+    return re.sub(r"(?<![\w-])-(?=\d)", "$-$", _LIGATURES.sub("{}", escaped))

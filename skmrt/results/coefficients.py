@@ -1,7 +1,7 @@
 """What each coefficient of an effect measures, so that a row of a table can hold one quantity."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -24,7 +24,8 @@ class Piece:
     reference: str = ""
     learned: str = field(default="", repr=False)  # its knots or centre, or a contrast's levels
     text: str = field(default="", compare=False)  # as it stands in the coefficient's name
-    changes: tuple[Change, ...] = ()  # what a pipeline did to its columns
+    variables: frozenset[str] = field(default=frozenset(), compare=False)  # its columns
+    changes: tuple[Change, ...] = ()  # what a pipeline did to them
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,25 +84,28 @@ def _pieces(encoder: Encoder, changes: Mapping[str, Change]) -> list[tuple[Piece
         return Piece("contrast", factor, label, learned=repr(own), text=text)
 
     def changed(text: str, factor: str, label: str) -> Piece:
-        own = tuple(changes[name] for name in factors[factor].variables if name in changes)
-        return replace(piece(text, factor, label), changes=own)
+        variables = factors[factor].variables
+        own = tuple(changes[name] for name in variables if name in changes)
+        return replace(piece(text, factor, label), variables=frozenset(variables), changes=own)
 
     return [tuple(changed(*parts) for parts in column) for column in found]
+
+
+def _variables(pieces: Iterable[Piece]) -> set[str]:
+    return {name for piece in pieces for name in piece.variables}
 
 
 def _held(own: tuple[Piece, ...], every: list[tuple[Piece, ...]]) -> tuple[Piece, ...]:
     """Find the factors that must vanish for the columns that modify this one to vanish."""
     # A level's own indicator stands in for the intercept, so it narrows nothing.
-    core = {piece.factor for piece in own if piece.kind != "level"}
-    factors = {piece.factor for piece in own}
-    modifying = (other for other in every if core <= {piece.factor for piece in other})
-    held = (
-        replace(piece, level="")
-        for other in modifying
-        for piece in other
-        if piece.factor not in factors and piece.kind != "level"
-    )
-    return tuple(dict.fromkeys(held))
+    core = [piece for piece in own if piece.kind != "level"]
+    factors, held = {piece.factor for piece in own}, []
+    for other in every:
+        if {piece.factor for piece in core} <= {piece.factor for piece in other}:
+            held += [piece for piece in other if piece.factor not in factors]
+        elif _variables(core) < _variables(other):  # a product in disguise, such as I(day * x)
+            held += [piece for piece in other if not piece.variables <= _variables(own)]
+    return tuple(dict.fromkeys(replace(piece, level="") for piece in held if piece.kind != "level"))
 
 
 def coefficients_of(result: Result) -> list[Coefficient]:

@@ -121,6 +121,11 @@ class Facts:
         """Whether the fit had `max_discrepancy`."""
         return any(source.bound is not None for source in self.sources)
 
+    @property
+    def is_projected(self) -> bool:
+        """Whether the effect is a curve, of which the coefficients are only the projection."""
+        return any(link != "identity" for _, part in self.parts() for link in part.links.values())
+
     def parts(self, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], "Facts"]]:
         """Yield each single method that was fitted, with the members' names that lead to it."""
         if not self.members:

@@ -141,6 +141,8 @@ def _notes(facts: Facts, target: Target, names: wording.Names) -> Iterator[str]:
         return
     if facts.mediator is not None:
         yield wording.UNTESTABLE
+    if facts.is_projected:
+        yield wording.PROJECTED
     if "within bound" in facts.assumptions:
         yield (
             "Intervals and tests hold for every difference within the bound, which is on the scale "

@@ -32,6 +32,7 @@ ASSUMPTIONS = {
         "the model of the probability of treatment is right, with no unmeasured confounding"
     ),
     "same effect": "the effect given the shared moderators is the same in every study",
+    "same mean effect": "the mean effect is the same in every study",
     "same effect given R": (
         "the effect given the moderators alone is the same in every study, which fails if the "
         "studies differ in any other moderator of the effect"
@@ -67,6 +68,10 @@ ASSUMPTIONS = {
 UNTESTABLE = (
     "Randomization does not supply the assumption that the mediator is unconfounded, and the data "
     "cannot test it."
+)
+PROJECTED = (
+    "The links make the effect a curve, and the coefficients describe only its least-squares "
+    "approximation in the moderators' terms."
 )
 _DEFAULT_TERMS: dict[str | None, str] = {
     "variance": "splines of the shared moderators",

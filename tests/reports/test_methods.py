@@ -4,10 +4,12 @@ import re
 
 import numpy as np
 import pytest
+from sklearn import config_context
 from sklearn.compose import make_column_transformer
 from sklearn.frozen import FrozenEstimator
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.naive_bayes import GaussianNB
 from sklearn.pipeline import make_pipeline
 
@@ -75,6 +77,7 @@ def frozen(df):
 
 
 SAME = "is the same in every study"
+CURVE = "the coefficients describe only its least-squares approximation"
 IN_FULL = "borrowed in full"
 NONE_MISSING = "No value in use was missing"
 # Each case has its fit, what the methods must say, and what they must not.
@@ -114,8 +117,14 @@ CASES = {
             gamma_zeros={"x2": ["x1"]},
             links={"smoker": "logit"},
         ),
-        ["the mean of x2 has no term in x1", "logit for smoker", "zeros and links"],
+        ["the mean of x2 has no term in x1", "logit for smoker", "zeros and links", CURVE],
         [],
+    ),
+    "an identity link": (given(AWCLS, links={"x2": "identity"}), [], [CURVE]),
+    "no shared moderator": (
+        given(PETWCLS, moderators="1", shared_moderators="1"),
+        ["no shared moderator", "the mean effect " + SAME],
+        ["given the shared", "overlap in", "linear in their"],
     ),
     "PWCLS": (
         given(PWCLS),
@@ -397,3 +406,26 @@ def test_a_test_under_a_bound_says_that_it_allows_for_bias(df):
     assert str(fit(PWCLS, df).wald_test("x1")).endswith("(F)")
     bounded = fit(make(PWCLS, max_discrepancy=0.1), df)
     assert str(bounded.wald_test("x1")).endswith("(noncentral F, allowing for the worst bias)")
+
+
+def test_the_coefficients_of_a_curve_are_not_called_its_values(df):
+    line = fit(make(AWCLS, shared_moderators="x2 + smoker"), df)
+    curve = fit(make(AWCLS, shared_moderators="x2 + smoker", links={"smoker": "logit"}), df)
+    assert "under “curve” is a curve" in report({"line": line, "curve": curve}).note
+    assert "a curve" not in report(line).note
+    assert CURVE in " ".join(curve.summary().notes)
+
+
+@pytest.mark.parametrize(
+    ("grid", "chosen"),
+    [
+        ({"controls": ["x2", "x3"], "cov_type": ["sandwich"]}, ["controls"]),
+        ([{"controls": ["x2"]}, {"controls": ["x2"], "p_r": [0.5]}], ["p_r"]),
+        ({"controls": ["x2"]}, []),
+    ],
+)
+def test_a_search_is_credited_only_with_what_it_could_choose(df, grid, chosen):
+    search = GridSearchCV(WCLS(), grid, cv=GroupKFold(2))
+    with config_context(enable_metadata_routing=True):
+        search.fit(df[["x2", "x3"]], df["y"], A=df["a"], groups=df["user_id"], p_h=df["p_h"])
+    assert re.findall(r"Cross-validation chose (.*?);", report(search).methods) == chosen

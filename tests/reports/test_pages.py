@@ -68,3 +68,11 @@ def test_text_and_word_fit_the_page_and_lose_no_cell(reports, tmp_path):
         text = " ".join(" ".join(cells).replace("−", "-").split())
         written = [cell.replace(";", "") for cell in found.table.to_numpy().ravel() if cell]
         assert all(text.count(cell) >= written.count(cell) for cell in written)
+
+
+def test_tex_joins_no_two_characters_into_a_third(tmp_path):
+    for pair in ("--", "–-", "?‘", "!‘", "‘‘", "''", "’’"):
+        assert escape(pair, 20) == f"{pair[0]}{{}}{pair[1]}"
+    quoted = escape('"q" why?“r”', 20)
+    assert not set("`'") & set(quoted)
+    compile_latex(quoted, tmp_path)

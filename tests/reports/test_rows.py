@@ -232,3 +232,22 @@ def test_equivalent_participants_are_scaled_from_a_fit_of_the_same_kind(df, role
     found = compare({"first": fit(WCLS, df), **alike})["equivalent_participants"]
     assert_allclose(found.drop("first"), compare(alike)["equivalent_participants"])
     assert found.notna().all()
+
+
+@pytest.mark.parametrize(
+    ("moderators", "row", "where"),
+    [
+        ("location + I(day * (location == 'work'))", "location[T.work]", "I(day * ("),
+        ("location + day:I(location == 'work')", "location[T.work]", "day = 0"),
+        ("day + I(day**2):slot", "day", "slot = 0"),
+    ],
+)
+def test_a_product_in_disguise_still_says_where_a_row_is_taken(steps, moderators, row, where):
+    assert f"“{row}” is taken at {where}" in report(steps(moderators)).note
+    assert "is taken at" not in report(steps("location + day + I(day**2)")).note
+
+
+def test_the_arms_means_have_the_same_decimals(steps):
+    centred = steps.frame["log_steps30"] - steps().outcome_means_.iloc[0] - 0.003
+    means = report(steps(y=centred), means=True).table.filter(like="Mean outcome", axis=0)
+    assert [len(text.partition(".")[2]) for text in means.iloc[:, 0]] == [3, 3]
