@@ -63,8 +63,9 @@ def _is_alike(fit: Result, other: Result) -> bool:
     is_imputed = any(result.inference.imputations is not None for result in (fit, other))
     if difference_in_estimand(fit, other, is_imputed):
         return False
-    if is_imputed:  # any value may differ, which leaves the names to go by
-        return (ours.outcome, ours.treatment) == (theirs.outcome, theirs.treatment)
+    if is_imputed:  # any value may differ, which leaves the names and the ids to go by
+        same_names = (ours.outcome, ours.treatment) == (theirs.outcome, theirs.treatment)
+        return same_names and not ours.difference_in_people(theirs)
     return not ours.difference_in_data(theirs)
 
 
@@ -93,7 +94,8 @@ def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:
         and equivalent_participants, the internal participants that would give an interval as short
         with no borrowing. That is scaled from the first estimator that borrows nothing and has the
         same trial, outcome, treatment, estimand and moderators, and is NaN if there is none. Where
-        a pipeline transformed moderators, as_transformed names those that a row depends on.
+        a pipeline transformed the outcome or moderators, as_transformed names those that a row
+        depends on.
 
     Examples
     --------
@@ -129,9 +131,10 @@ def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:
         table["relative_stderr"] = table["stderr"] / _matched(first.inference.stderr, first, result)
         benchmark = _benchmark(result, results.values())
         table["equivalent_participants"] = _equivalent_participants(result, benchmark, alpha)
-        if any(each.changed_moderators for each in results.values()):
-            changed = (own.transformed for own in coefficients_of(result))
-            table["as_transformed"] = [", ".join(p.factor for p in own) for own in changed]
+        if any(each.changed_moderators or each.changed_outcome for each in results.values()):
+            outcome = [str(result.target.outcome)] if result.changed_outcome else []
+            changed = ([p.factor for p in own.transformed] for own in coefficients_of(result))
+            table["as_transformed"] = [", ".join([*outcome, *own]) for own in changed]
         tables.append(table)
     names = pd.Index(list(results), tupleize_cols=False)
     return WideFrame(pd.concat(tables, keys=names, names=["method"]))

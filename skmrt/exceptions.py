@@ -170,7 +170,8 @@ class ProbabilityWarning(SkmrtWarning):
 
     A contradiction is a gap of over 4.5 standard errors and over 0.1 standard deviations of A,
     which is 5 points at p = 0.5. Smaller gaps pass. For one participant, the gap must be as large,
-    and significant at 0.001 over all participants.
+    and significant at 0.001 over all participants. `MCEE` also warns where ``p_h`` follows
+    something that its controls lack.
     """
 
 
@@ -202,4 +203,4 @@ class WeightingWarning(SkmrtWarning):
 
 
 class WindowWarning(SkmrtWarning):
-    """Some windows span a gap in time, or are cut short by the end of the study."""
+    """Some windows span a gap in time, are cut short, or lack outcomes that their weights need."""

@@ -104,7 +104,8 @@ def window(
     -----
     WindowWarning
         With the number of windows that span a gap in time, a step of over 1.5 times the median
-        one, and the number that the participant's last row cuts short.
+        one, and the number that the participant's last row cuts short. Also where `per_decision`
+        meets missing outcomes.
     AvailabilityWarning
         Where an unavailable row is treated. It counts as untreated.
 
@@ -171,6 +172,14 @@ def window(
             f"{short:,} windows are cut short by the end of the study, so they cover fewer than "
             f"{length} decision points. To leave them out, set the weight to 0 on each "
             f"participant's last {length - 1} rows.",
+            WindowWarning,
+        )
+    if per_decision and (gaps := np.count_nonzero(np.isnan(total) & (weight > 0))):
+        warn(
+            f"{gaps:,} windows lack an outcome, and per_decision=True keeps the treatments that "
+            "follow an event. If a treatment affects whether its outcome is observed, being "
+            "missing then depends on the window's outcome, and no choice of `missing` removes the "
+            "bias. Unless you can rule that out, use per_decision=False.",
             WindowWarning,
         )
     back = np.argsort(order)

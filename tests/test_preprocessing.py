@@ -80,3 +80,13 @@ def test_the_advice_on_short_windows_raises_no_other_warning(df):
         df, found["outcome"], "a", groups="id", p_h="p", availability="free", sample_weight=weight
     )
     assert not model.warnings_
+
+
+@pytest.mark.parametrize("per_decision", [False, True])
+def test_per_decision_weights_warn_where_outcomes_are_missing(df, per_decision):
+    holed = df.assign(y=df["y"].mask(df["t"] == 9))
+    for frame in (df, holed):
+        with pytest.warns(WindowWarning) as caught:
+            window(frame, "y", "a", **ROLES, length=3, combine="any", per_decision=per_decision)
+        is_warned = any("use per_decision=False" in str(each.message) for each in caught)
+        assert is_warned == (per_decision and frame is holed)

@@ -176,6 +176,7 @@ def tables(options: argparse.Namespace) -> None:
     cases = {
         "varied_people, B = 0.1": (designs.varied_people, "x", 0.1),
         "drifted, B = 0.05": (partial(designs.drifted, slope=0.05), "x + home", 0.05),
+        "quiet_stratum, B = 0.06": (designs.quiet_stratum, "x", 0.06),
     }
     index = pd.MultiIndex.from_product(
         [["file", "table"], ["intercept", "slope"], ["coverage", "width"]]

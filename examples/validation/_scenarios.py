@@ -218,6 +218,17 @@ def varied_people(seed: Any, slope: float = 0.1) -> Data:
     return trial(seed, [0.2, 0], inside, {"n": 100, "effect": lambda d: 0.2 + slope * d.x, **both})
 
 
+def quiet_stratum(seed: Any) -> Data:
+    """Let x mark a tenth of the rows, which are quiet and hold a discrepancy of 0.06. R = S = x."""
+    rng, frames = np.random.default_rng(seed), []
+    for j, n in enumerate((40, 200)):
+        d = study(rng, n, lambda d: 0, days=60).assign(study=j)
+        d["x"] = 1.0 * (rng.random(len(d)) < 0.1)
+        effect = 0.2 + j * 0.06 * d.x / np.sqrt(d.x.mean())
+        frames.append(d.assign(y=d.a * effect + rng.normal(0, np.where(d.x, 1, 3))))
+    return {"X": pd.concat(frames, ignore_index=True), **ROLES, "coef": [0.2, 0]}
+
+
 def _off(d: pd.DataFrame) -> pd.Series:
     return usual(d) + 0.05
 

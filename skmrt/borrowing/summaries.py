@@ -57,7 +57,8 @@ def _check_kind(analysis: Analysis, effect: ExternalEffect, arms: list[str]) -> 
     if effect._fields["arms"] not in (None, arms):
         raise ValueError(
             f"{who} has the arms {listing(effect._fields['arms'])}, the reference first, but A "
-            f"has {listing(arms)}. Give A the same labels and the same `reference`."
+            f"has {listing(arms)}. Give A the same labels, as numbers if theirs were, and the "
+            "same `reference`."
         )
     if analysis.data.study is not None and effect.name in map(str, analysis.trial.studies):
         raise ValueError(

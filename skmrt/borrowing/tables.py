@@ -4,12 +4,12 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from skmrt._messages import warn
 from skmrt._typing import Array
 from skmrt.equations.clusters import Rows
-from skmrt.equations.combine import root_of
+from skmrt.equations.dual import Value
 from skmrt.exceptions import CorrelationWarning, TableWarning
 from skmrt.external.effect import ExternalEffect
 from skmrt.external.matching import Match
@@ -20,6 +20,7 @@ from skmrt.fitting.information import moments
 _LEVEL = 0.01  # for all pairs of coefficients together
 _DISPROPORTION = 1.2  # of standard errors
 _TOO_SMALL = 3  # times
+_QUIETEST = 0.01  # a stratum's variance of a row, over the mean one
 
 
 def inverse(matrix: Array) -> Array:
@@ -40,6 +41,33 @@ def inverse_moments(V: Array, total: float, intercept: Array, row_variance: floa
     by_intercept = inverse(V)[intercept, intercept].item()
     corner = np.diag(intercept.astype(float))
     return corner + max(by_intercept, by_rows) * (V - corner / by_intercept)
+
+
+def _row_covariances(f: Array, u: Array, squared_scores: Array, weight: Array) -> list[Array]:
+    """Return the covariance that independent rows give, as it is and were they all alike."""
+    G, A, C = ((f * weight * by_row) @ f.T for by_row in (1, u, squared_scores))
+    mean_u, mean_square = np.average([u, squared_scores], axis=1, weights=weight)
+    bread, inverse_G = (np.linalg.pinv(matrix, 1e-10, hermitian=True) for matrix in (A, G))
+    return [bread @ C @ bread, mean_square / mean_u**2 * inverse_G]
+
+
+def _evened(V: Array, actual: Array, if_alike: Array) -> Array:
+    """Apply to V the linear map that takes the internal study's `actual` to its `if_alike`.
+
+    A small stratum that is quiet, or rich in events, otherwise passes for a large one, in which a
+    discrepancy within the bound would have to be small.
+    """
+    # The map leaves alone any direction that the internal study lacks.
+    faint = 1e-9 * np.trace(inverse(V) @ if_alike) * V + 1e-100 * V
+    ratios, axes = linalg.eigh(actual + faint, if_alike + faint)
+    to_alike = np.linalg.solve(axes.T, axes.T / np.sqrt(np.maximum(ratios, _QUIETEST))[:, None])
+    return to_alike @ V @ to_alike.T
+
+
+def _root_of_larger(first: Array, second: Array) -> Array:
+    """Return a root of the matrix that, along the two's common axes, equals the larger one."""
+    ratios, axes = linalg.eigh(second, first)
+    return np.sqrt(np.maximum(ratios, 1))[:, None] * np.linalg.inv(axes)
 
 
 def scaled_like_internal(
@@ -65,12 +93,17 @@ def scaled_like_internal(
         score = times_variance(level.p(rows), internal.residual(rows))[k]
         return (score if internal.baseline is None else score * internal.baseline(rows)) ** 2
 
-    def mean(function: Callable[[Rows], Array]) -> float:
-        return trial.mean(analysis.clusters.collect(function, [0]), trial.spans[0])
+    def collect(function: Callable[[Rows], Value]) -> Array:
+        return analysis.clusters.collect(function, [0])
 
-    risk = mean(untreated) if analysis.spec.scale.follows_baseline else 1.0
-    mean_u = np.array([risk * mean(partial(variances, k=k)) for k in range(n_arms)])
-    row_variances = [mean(partial(squared_scores, k=k)) for k in range(n_arms)] / mean_u
+    span = trial.spans[0]
+    weight = np.ones(span.stop - span.start) if trial.weight is None else trial.weight[span]
+    u = np.array([collect(partial(variances, k=k)) for k in range(n_arms)])
+    squares = np.array([collect(partial(squared_scores, k=k)) for k in range(n_arms)])
+    baseline = 1.0 if internal.baseline is None else collect(internal.baseline)
+    risk = trial.mean(collect(untreated), span) if analysis.spec.scale.follows_baseline else 1.0
+    mean_u = risk * trial.mean(u, span)
+    row_variances = trial.mean(squares, span) / mean_u
     totals = effect.n_rows * mean_u
     if match.is_intercept.sum() == n_arms:
         ratio = np.diag(precision)[match.is_intercept].sum() / totals.sum()
@@ -80,14 +113,20 @@ def scaled_like_internal(
         ratio /= effect.n_rows * len(match.ours)
     # The ratio is 1 over the variance of a row, as the table has it.
     _warn_if_too_precise(effect, np.sqrt(ratio * row_variances.mean()))
-    bias = []
+    bias, f = [], analysis.f_s.design.columns[:, span]
     for k, total in enumerate(totals):
         own = match.arm == k
-        V = inverse(precision[np.ix_(own, own)])
-        has_intercept = match.is_intercept[own].any()
-        quietest = row_variances[k] if has_intercept else min(row_variances[k], 1 / ratio)
-        moments_k = inverse_moments(V, total, match.is_intercept[own], max(quietest, 1e-12 / ratio))
-        bias.append(root_of(moments_k) @ np.eye(len(own))[own])
+        V, intercept = inverse(precision[np.ix_(own, own)]), match.is_intercept[own]
+        quietest = row_variances[k] if intercept.any() else min(row_variances[k], 1 / ratio)
+        to_table = implied[own, k * len(f) : (k + 1) * len(f)]
+        covariances = _row_covariances(f, u[k] * baseline, squares[k], weight)
+        evened = _evened(V, *(to_table @ each @ to_table.T for each in covariances))
+        # The table's rows may all be alike, or differ as the internal ones do. Allow for either.
+        either = (
+            inverse_moments(each, total, intercept, max(quietest, 1e-12 / ratio))
+            for each in (V, evened)
+        )
+        bias.append(_root_of_larger(*either) @ np.eye(len(own))[own])
     return precision / ratio, bias
 
 
@@ -116,8 +155,8 @@ def warn_if_spread_otherwise(effect: ExternalEffect, influence: Array) -> None:
         warn(
             f"The summary {effect.name!r} has correlation='internal', but its standard error of "
             f"{high!r} relative to {low!r} is {np.exp(clear.max() / 2):.1f} times the internal "
-            "study's. So the moderators are distributed differently there, the assumed correlation "
-            "is likely wrong, and the intervals may be too short. Ask its authors for the "
-            "covariance, or give from_table a matrix as correlation.",
+            "study's. So the moderators, the arms or the noise are distributed differently there, "
+            "the assumed correlation is likely wrong, and the intervals may be too short. Ask its "
+            "authors for the covariance, or give from_table a matrix as correlation.",
             CorrelationWarning,
         )

@@ -118,7 +118,11 @@ def _common(
         "missing at random": "missingness" in models,
     }
     controls, collinear = _in_use(analysis, "g", spec.controls)
-    notes = []
+    notes = [
+        f"The values given as {argument} are not those of the column {name!r} of X, though they "
+        "go by its name here."
+        for argument, name in data.namesakes.items()
+    ]
     if (g := analysis.fitted("g")) and (splines := g.encoder.merged_knots):
         notes.append(f"{listing(splines)} had tied knots, and was fitted with the distinct knots.")
     # `window` marks its frame, and pandas hands the mark on to the column of weights.
@@ -137,6 +141,7 @@ def _common(
         grouped_by="index" if is_indexed else "row" if data.groups is None else "groups",
         groups_column=None if groups_column is None else str(groups_column),
         study_column=None if data.study is None else data.study.name,
+        taken_from_x=data.named_columns,
         has_column_names=data.table.has_names,
         has_availability=data.availability is not None,
         has_sample_weight=weights is not None,

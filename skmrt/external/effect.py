@@ -102,12 +102,16 @@ class ExternalEffect(Printable):
             raise ValueError(f"The {kind} {why}. Refit it with `fit`, then call from_estimator.")
         target, information = result.target, result.information
         require_portable(target.moderators)
-        prepared = preparation_of(fitted, model._columns_in, set(target.moderators.terms.variables))
-        if changed := [*prepared.changes, *result.changed_moderators]:
+        in_use = {*target.moderators.terms.variables}
+        in_use |= {target.outcome} & {*result.facts.taken_from_x}
+        prepared = preparation_of(fitted, model._columns_in, in_use)
+        # Pooled imputations have no pipeline, and recorded those of their fits.
+        recorded = [name for name in result.facts.preparation.changes if name in in_use]
+        if changed := [*prepared.changes, *recorded]:
             warn(
                 f"A pipeline transformed {listing(changed)} before the fit, and a summary does not "
                 "record that. A borrower would take its coefficients to be in the data's own "
-                "units. Fit with a pipeline that passes the moderators through.",
+                "units. Fit with a pipeline that passes those columns through.",
                 SkmrtWarning,
             )
         if len(target.sums) <= len(model.coef_):

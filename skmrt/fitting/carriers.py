@@ -119,6 +119,7 @@ def warn_of_heavy_users(trial: Trial, studies: Iterable[int]) -> None:
                 f"{share:.0%} of them, and the {len(own):,} count as {effective:.1f}. The effect "
                 "is a mean over rows, so if those few respond differently its interval is too "
                 "short, and df_method='effective' does not cure that. For the mean over "
-                "participants, pass a sample_weight of 1 over each one's number of rows in use.",
+                "participants, pass a sample_weight of 1 over each one's number of rows in use, "
+                "provided that treatment does not affect that number.",
                 FewParticipantsWarning,
             )

@@ -133,8 +133,13 @@ class Designs:
         if spec.controls_by_study or needs_own:
             return self._own_controls
         if self.within_studies or spec.variance_model is not None:  # the studies are weighted apart
-            return Layout.with_intercepts(self.g, self.trial)
+            return self._own_intercepts
         return Layout(self.g)
+
+    @lazy
+    def _own_intercepts(self) -> Layout:
+        """Made once, since the sums that a block keeps are found again by its designs."""
+        return Layout.with_intercepts(self.g, self.trial)
 
     @lazy
     def _own_controls(self) -> Layout:

@@ -68,6 +68,7 @@ class Preparation:
 
     changes: Mapping[str, Change] = field(default_factory=dict)  # of the columns in use
     has_transformer: bool = False  # of any column, besides the imputers
+    imputed: tuple[str, ...] = ()  # the columns in use that may have passed through an imputer
     imputers: Mapping[str, bool] = field(default_factory=dict)  # whether each draws at random
     searched: tuple[str, ...] = ()  # the parameters that a search chose
 
@@ -108,12 +109,16 @@ def _back(step: Any, column: int) -> tuple[list[Any], Units, int]:
         return [step], Units(float(zero), float(one - zero)), column
     if _imputes(step) or isinstance(step, SelectorMixin):
         places = {name: j for j, name in enumerate(names)}
-        return [], Units(), places[step.get_feature_names_out()[column]]
+        return (
+            [step] if _imputes(step) else [],
+            Units(),
+            places[step.get_feature_names_out()[column]],
+        )
     raise LookupError(column)
 
 
 def _through(steps: list[Any], column: int) -> tuple[list[Any], Units | None, int]:
-    """Return the steps that changed a column of the output, its units, and its place at first."""
+    """Return the steps that acted on a column of the output, its units, and its place at first."""
     changers: list[Any] = []
     units = Units()
     for j, step in reversed(list(enumerate(steps))):
@@ -125,7 +130,7 @@ def _through(steps: list[Any], column: int) -> tuple[list[Any], Units | None, in
             found, own = list(_leaves([step])), None
         changers = [*found, *changers]
         if own is None:  # the trail is lost, so any earlier step may have had a part
-            return [*(s for s in _leaves(steps[:j]) if not _imputes(s)), *changers], None, column
+            return [*_leaves(steps[:j]), *changers], None, column
         units = Units(own.centre + own.unit * units.centre, own.unit * units.unit)
     return changers, units, column
 
@@ -149,8 +154,8 @@ def _fingerprint(value: Any) -> str:
         return repr((value, getattr(value, "__dict__", None)))
 
 
-def _change(steps: list[Any], column: int) -> Change | None:
-    changers, units, _ = _through(steps, column)
+def _change(steps: list[Any], units: Units | None) -> Change | None:
+    changers = [step for step in steps if not _imputes(step)] or steps
     names = tuple(dict.fromkeys(type(step).__name__ for step in changers))
     if units is not None:
         learned = f"{units.centre / units.unit:z.9f} {units.unit:.9g}"
@@ -176,11 +181,13 @@ def preparation_of(fit: Any, columns: list[str], in_use: set[str]) -> Preparatio
     """Read the wrappers around an estimator that saw these columns."""
     around = _steps(fit)[:-1]
     steps = [step for step in around if not hasattr(step, "best_estimator_")]
-    changes = {name: _change(steps, j) for j, name in enumerate(columns) if name in in_use}
+    trails = {name: _through(steps, j) for j, name in enumerate(columns) if name in in_use}
+    changes = {name: _change(acting, units) for name, (acting, units, _) in trails.items()}
     imputers = filter(_imputes, _leaves(steps))
     return Preparation(
         {name: change for name, change in changes.items() if change},
         has_transformer=not all(map(_imputes, _leaves(steps))),
+        imputed=tuple(name for name, (acting, *_) in trails.items() if any(map(_imputes, acting))),
         imputers={type(s).__name__: getattr(s, "sample_posterior", False) for s in imputers},
         searched=tuple(name for step in around for name in _chosen_by(step)),
     )

@@ -151,6 +151,16 @@ class Table:
             name in self.names and pd.api.types.infer_dtype(self.column(name).values) == "boolean"
         )
 
+    def has_other_numbers_than(self, column: Column) -> bool:
+        """Tell whether X has a column of this name, whose numbers are not these."""
+        if column.name is None or self.names.count(column.name) != 1:
+            return False
+        both = column.values, self.column(column.name).values
+        if not all(map(pd.api.types.is_numeric_dtype, both)):
+            return False
+        given, own = (values.to_numpy(float, na_value=np.nan) for values in both)
+        return not np.allclose(given, own, rtol=1e-6, atol=0, equal_nan=True)
+
     def argument(self, argument: str, value: Any) -> Column:
         """Resolve an argument that is the name of a column, or has one value per row."""
         if isinstance(value, str):

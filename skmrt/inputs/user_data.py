@@ -98,6 +98,25 @@ class UserData:
         named |= {self.arguments[role] for role in "yA" if isinstance(self.arguments[role], str)}
         return [name for name in self.table.names if name not in named]
 
+    @lazy
+    def named_columns(self) -> tuple[str, ...]:
+        """The columns of X that the arguments name."""
+        given = self.arguments["p_h"]
+        values = [*self.arguments.values(), *(given.values() if isinstance(given, Mapping) else ())]
+        return tuple(value for value in values if isinstance(value, str))
+
+    @lazy
+    def namesakes(self) -> dict[str, str]:
+        """The numeric arguments that have a column's name and other values, as 1 / X["n"] has."""
+        given = {"y": self.y, "p_h": self.p_h, "sample_weight": self.sample_weight}
+        return {
+            argument: str(column.name)
+            for argument, column in given.items()
+            if isinstance(column, Column)
+            and not isinstance(self.arguments[argument], str)
+            and self.table.has_other_numbers_than(column)
+        }
+
     def trial(
         self, selection: Selection, variables: Mapping[str, bool], keep: Array | None = None
     ) -> Trial:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.special import logit
 
 from skmrt._messages import counted, listing, warn
 from skmrt._typing import Array
@@ -15,7 +16,7 @@ from skmrt.equations.clusters import Clusters, Rows
 from skmrt.equations.dual import Value, clip
 from skmrt.equations.solve import solve_linear
 from skmrt.equations.stack import Block, Unknown
-from skmrt.exceptions import BoundedProbabilityWarning, FewParticipantsWarning
+from skmrt.exceptions import BoundedProbabilityWarning, FewParticipantsWarning, ProbabilityWarning
 from skmrt.formulas.terms import Terms
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.classifier import Task, fit_classifier, fit_formula, recalibrate
@@ -29,6 +30,7 @@ from skmrt.nuisance.propensity import SMALLEST, Probabilities
 _RIDGE = 1e-8  # per row
 _MOST_LEVERAGE = 0.1
 _MOST_CERTAIN = 0.05  # share of the rows
+_MOST_UNEXPLAINED = 0.1  # of p_h's log odds; 0.475 in one stratum and 0.525 in another
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +125,30 @@ class DistalModels:
             return [1 - treated, treated]
 
         return Probabilities(bounded, fit.recipe, fit.learners, fit.cross_fitted)
+
+    def warn_of_hidden_strata(self, p_h: Probabilities, q: Probabilities, columns: Columns) -> None:
+        """Warn where p_h follows something that the model given the mediator has not seen.
+
+        The weights set q's odds against p_h's, and take all of the difference for the mediator's.
+        """
+        rows = self.trial.randomized
+
+        def log_odds(p: Probabilities) -> Array:
+            treated = self.clusters.collect(lambda batch: p(batch)[1], [0])[rows]
+            return logit(np.clip(treated, 1e-9, 1 - 1e-9))
+
+        if p_h.cross_fitted or not np.ptp(wanted := log_odds(p_h)):  # a learner sees the controls
+            return
+        seen = np.vstack([columns.design.columns[:, rows], log_odds(q), np.ones(len(wanted))]).T
+        unexplained = np.std(wanted - seen @ np.linalg.lstsq(seen, wanted)[0])
+        if unexplained > _MOST_UNEXPLAINED:
+            warn(
+                "p_h varies in a way that the controls do not describe (by a standard deviation of "
+                f"{unexplained:.2f} in log odds). If what it follows also affects the outcome, the "
+                "split into direct and indirect effects is biased, though their sum is not. Add "
+                "that to `controls`, or add a column of p_h's log odds.",
+                ProbabilityWarning,
+            )
 
     def warn_of_shrinkage(self, columns: Columns, fix: str) -> None:
         """Warn where a regression on all participants fits much of each one's own outcome."""

@@ -53,7 +53,7 @@ class Plan:
     (2023) for a relative risk. `p`, `availability` and `risk` each take a number, `linear`,
     `quadratic`, or one value per day or per decision point. Those formulas centre the treatment at
     each decision point's own `p`. A fit centres it at one constant, so where `p` varies the plan is
-    for that fit, and needs more participants than theirs.
+    for that fit, and usually needs more participants than theirs.
 
     Parameters
     ----------
@@ -74,7 +74,8 @@ class Plan:
         Control coefficients, the intercept included. The default is as many as an arm's effect
         has.
     risk : float, trend or array-like, optional
-        For a yes/no outcome, its probability without treatment.
+        For a yes/no outcome, its probability without treatment. If that varies, the fit's controls
+        must describe how. Those of `make_data` follow the effect's shape alone, so add to them.
     effect_sd : float, default=0
         The standard deviation, between participants, of their own effects, in the units of
         `effect`. A participant's effect is shifted alike on every day and in every arm. A

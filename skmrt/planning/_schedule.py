@@ -16,6 +16,7 @@ from skmrt.planning._trends import Trend, over_time, refuse_where
 _MOST_POINTS = 10_000_000
 _MOST_CONTROLS = 100_000
 _SUM_TOLERANCE = 1e-6
+_TOLERATED_COST = 1.05  # in participants
 _PROBABILITY_FIX = "but must be strictly between 0 and 1. Write 60% as 0.6, and check any trend."
 
 
@@ -133,6 +134,21 @@ def _warn_of_a_change_of_sign(name: str, effect: Any, values: Array) -> None:
         )
 
 
+def _warn_of_an_unmodelled_risk(risk: Array, effect: Array, available: Array) -> None:
+    """The formula takes the controls to describe the risk, and an intercept follows no trend."""
+    mean = np.average(risk, weights=available)
+    by_events = np.average(risk, weights=available * risk)
+    # The variance is in proportion to 1 less the risk, averaged over rows or over events.
+    most = np.mean([1, np.exp(-effect.mean())])
+    if (cost := (most - mean) / (most - by_events)) > _TOLERATED_COST:
+        warn(
+            "risk varies over time, and the plan takes the controls to describe that, which one "
+            f"coefficient cannot. With an intercept alone you would need about {cost:.2f} times "
+            "the participants. Put the time among the controls, and count it in n_controls.",
+            PlanWarning,
+        )
+
+
 def _read_effect_sd(value: Any, has_risk: bool) -> float:
     if check_number("effect_sd", value) < 0:
         raise ValueError(f"effect_sd={value!r} is not valid. Use a number of 0 or more.")
@@ -200,4 +216,6 @@ def read_schedule(plan: Any) -> Schedule:
     n_controls = coef.shape[1] if plan.n_controls is None else int(plan.n_controls)
     for (name, value), values in zip(effects.items(), effect, strict=True):
         _warn_of_a_change_of_sign(name, value, values)
+    if risk is not None and n_controls == 1:
+        _warn_of_an_unmodelled_risk(risk, effect, available)
     return Schedule(arms, coef, effect, p, available, risk, effect_sd, n_controls)

@@ -35,6 +35,8 @@ def paragraph(plan: Any, schedule: Schedule) -> str:
                 ", and that a participant's effects are shifted alike in every arm, so that the "
                 "differences between the arms other than the reference do not vary"
             )
+    if schedule.risk is not None and schedule.risk.max() > schedule.risk.min():
+        spread += ", and that the controls describe how the outcome's probability changes over time"
     days, per_day = schedule.availability.shape
     return textwrap.fill(
         f"The trial runs for {counted(days, 'day')}, with "

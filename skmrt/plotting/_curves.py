@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 _LIMITS = ["estimate", "lower", "upper"]
 _MOST_CURVES = 12
+_TRANSFORMED = ", as transformed by the pipeline"
 
 
 def _texts(values: Sequence[Any]) -> list[str]:
@@ -113,8 +114,8 @@ def plot_effect(
     ----------
     estimator : fitted estimator, or a mapping from names to those
         Whose effect to show; a fit without the moderator gives a level line. A pipeline's scalers
-        are undone, so that values are in the units of its input. After a step that cannot be
-        undone, the label says that they are not.
+        are undone for the moderators, so that those are in the units of its input. The label says
+        where a moderator or the outcome is not.
     moderator : str, optional
         The column on the horizontal axis; by default the first moderator. It runs over its range
         or levels in the internal study.
@@ -144,14 +145,17 @@ def plot_effect(
     words = read_labels(labels, [fit.model for fit in fits.values()])
     outcome, *other_outcomes = {result.target.outcome for result in results}
     effect = "Effect" if outcome is None or other_outcomes else f"Effect on {words.column(outcome)}"
-    effect = on_scale(effect, results)
+    change, *other_changes = {result.changed_outcome for result in results}
+    if other_changes:
+        raise ValueError("One fit's pipeline changes the outcome's units. Plot it apart.")
+    effect = on_scale(effect + (_TRANSFORMED if change else ""), results)
     domain: dict[str, Domain] = {}
     shown: dict[str, str] = {}
     opaque: dict[str, Any] = {}
     for fit in fits.values():  # the first fit that has a moderator gives its range
         domain |= {name: own for name, own in fit.domain.items() if name not in domain}
         for name, is_as_given in fit.is_as_given.items():
-            text = words.column(name) + ("" if is_as_given else ", as transformed by the pipeline")
+            text = words.column(name) + ("" if is_as_given else _TRANSFORMED)
             shown[name], change = text, None if is_as_given else fit.result.changed_moderators[name]
             if opaque.setdefault(name, change) != change:
                 raise ValueError(
@@ -172,6 +176,11 @@ def plot_effect(
     if by is not None:
         levels = list(np.atleast_1d(given.get(choose("by", by, others), domain[by].few)))
     held = {name: given.get(name, domain[name].typical) for name in others if name != by}
+    if several := [name for name, value in held.items() if np.ndim(value)]:
+        raise ValueError(
+            f"values gives several values of {several[0]!r}, which is held at one. For a curve at "
+            f"each, pass by={several[0]!r}."
+        )
     rows = pd.DataFrame(
         [{**held, moderator: x, **({by: v} if by else {})} for v in levels for x in along]
     )

@@ -71,6 +71,7 @@ def _means(title: str, result: Result, labels: Labels, digits: int | None) -> di
             why = "has a distal outcome, which belongs to no one arm. Report it apart, or"
         raise ValueError(f"means=True needs each arm's mean, but {title!r} {why} leave means out.")
     treatment, found = labels.column(result.target.treatment or "treatment"), {}
+    mark = f" {AS_TRANSFORMED}" if result.changed_outcome else ""
     # Three digits of the largest, and no fewer decimals than the effect needs to show.
     needed = [decimals_for(max(map(abs, result.outcome_means)) / 10)]
     if result.target.scale.has_units:
@@ -85,7 +86,7 @@ def _means(title: str, result: Result, labels: Labels, digits: int | None) -> di
             text = rounded_limit(100 * mean, 1, 0 if mean < 0.5 else 100) + "%"
         else:
             text = rounded(mean, decimals)
-        found[f"Mean outcome, {name}"] = text
+        found[f"Mean outcome{mark}, {name}"] = text
     return found
 
 
@@ -154,9 +155,9 @@ def make_caption(results: Mapping[str, Result], labels: Labels) -> str:
 def _meanings(row: Row, change: str) -> Iterator[str]:
     """Say how to read a row, in sentences that rows of its kind share."""
     own, labels = row.coefficient, row.labels
-    if own.transformed:
+    if own.transformed or own.outcome:
         yield (
-            f"A moderator marked “{AS_TRANSFORMED}” has the units and the zero that a pipeline "
+            f"A variable marked “{AS_TRANSFORMED}” has the units and the zero that a pipeline "
             "gave it, not those of the data."
         )
     kinds = [piece.kind for piece in own.pieces if piece.kind != "level"]

@@ -74,7 +74,9 @@ def _label(row: Row, takes_own_label: bool, names_reference_arm: bool) -> str:
         label += f" ({which}{AS_TRANSFORMED})"
     if row.is_spelt_out and own.curve and not labels.has(own.column):
         label += f" (beside {in_a_list(map(labels.expression, sorted(own.curve)))})"
-    return f"{label} at {row.where}" if row.is_spelt_out and own.held else label
+    if row.is_spelt_out and own.held:
+        label += f" at {row.where}"
+    return f"{label} (outcome {AS_TRANSFORMED})" if own.outcome else label
 
 
 def match_rows(results: Mapping[Any, Result], labels: Labels, spell_out: bool = False) -> list[Row]:

@@ -38,12 +38,14 @@ class Coefficient:
     pieces: tuple[Piece, ...]  # none for an intercept
     held: tuple[Piece, ...]  # the factors that it takes at 0, or at their reference
     curve: frozenset[str]  # other factors of its columns, as I(day**2) is beside day
+    outcome: Change | None  # what a pipeline did to it
 
     @property
     def term(self) -> tuple[Any, ...]:
         """Equal for one term in one coding, however it is spelt."""
         pieces = frozenset((p.kind, p.factor, p.level, p.reference) for p in self.pieces)
-        return self.effect, pieces, frozenset((p.factor, p.changes) for p in self.transformed)
+        changes = frozenset((p.factor, p.changes) for p in self.transformed)
+        return self.effect, pieces, changes, self.outcome
 
     @property
     def transformed(self) -> list[Piece]:
@@ -53,7 +55,7 @@ class Coefficient:
     @property
     def quantity(self) -> tuple[Any, ...]:
         """Equal, within an arm, where coefficients measure the same thing."""
-        return frozenset(self.pieces), frozenset(self.held), self.curve
+        return frozenset(self.pieces), frozenset(self.held), self.curve, self.outcome
 
 
 def _pieces(encoder: Encoder, changes: Mapping[str, Change]) -> list[tuple[Piece, ...]]:
@@ -118,7 +120,8 @@ def coefficients_of(result: Result) -> list[Coefficient]:
         numbers = {piece.factor for piece in own if piece.kind == "number"}
         used = {column for factor in numbers for column in variables[factor]}
         curve = frozenset(f for f, columns in variables.items() if columns & used) - numbers
-        columns.append(Coefficient(name, name, None, own, _held(own, every), curve))
+        held = _held(own, every)
+        columns.append(Coefficient(name, name, None, own, held, curve, result.changed_outcome))
     if len(target.effects) == 1:
         return columns
     return [

@@ -79,6 +79,7 @@ class Facts:
     grouped_by: Literal["groups", "index", "row"] = "groups"
     groups_column: str | None = None
     study_column: str | None = None
+    taken_from_x: tuple[str, ...] = ()  # the columns of X that the other arguments named
     has_column_names: bool = True
     has_availability: bool = False
     has_sample_weight: bool = False

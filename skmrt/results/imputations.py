@@ -111,6 +111,7 @@ def _pool_facts(every: Sequence[Facts]) -> Facts:
     if any((str(f.controls), f.models) != (str(first.controls), first.models) for f in every):
         notes.append("The fits differ in their controls or models. Those of the first are given.")
     imputers = {name: draws for f in every for name, draws in f.preparation.imputers.items()}
+    imputed = tuple(dict.fromkeys(name for f in every for name in f.preparation.imputed))
     searched = tuple(dict.fromkeys(name for f in every for name in f.preparation.searched))
     members = zip(*(facts.members.values() for facts in every), strict=True)
     kinds = {facts.outcome_kind for facts in every}
@@ -122,7 +123,9 @@ def _pool_facts(every: Sequence[Facts]) -> Facts:
         notes=tuple(dict.fromkeys(notes)),
         effective_rows=_mean([facts.effective_rows for facts in every]),
         weighting_test=None,
-        preparation=replace(first.preparation, imputers=imputers, searched=searched),
+        preparation=replace(
+            first.preparation, imputed=imputed, imputers=imputers, searched=searched
+        ),
         members=dict(zip(first.members, map(_pool_facts, members), strict=True)),
     )
 

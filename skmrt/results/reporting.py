@@ -162,7 +162,8 @@ class Reporting(HoldsFrames):
         L : str, list of str, array-like or mapping
             As in `contrast`, such as ``["day", "Intercept = 0.5"]``. The name of a term, such
             as ``"location"`` or ``"day:location"``, stands for all of its columns in every arm. A
-            spline may go by the name of its variable.
+            variable that is not itself a term stands for every term made of it alone, such as its
+            spline.
 
         Returns
         -------
@@ -229,7 +230,8 @@ def result_of(fit: Any) -> Result:
     formulas = [result.target.moderators.terms]
     for _, part in result.facts.parts():
         formulas += filter(None, [part.shared, part.controls, part.exposure, part.mediator])
+        formulas += filter(None, (own.terms for own in part.models.values()))
     in_use = {name for terms in formulas for name in terms.variables}
-    preparation = preparation_of(fit, model._columns_in, {*in_use, result.target.outcome or ""})
+    preparation = preparation_of(fit, model._columns_in, {*in_use, *result.facts.taken_from_x})
     result.facts = replace(result.facts, preparation=preparation)
     return result

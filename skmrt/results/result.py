@@ -186,6 +186,12 @@ class Result:
         changes = self.facts.preparation.changes
         return {name: changes[name] for name in self.target.domain if name in changes}
 
+    @property
+    def changed_outcome(self) -> Change | None:
+        """What a pipeline did to the outcome, as it can where `y` names a column of X."""
+        name = self.target.outcome or ""
+        return self.facts.preparation.changes.get(name) if name in self.facts.taken_from_x else None
+
     def attributes(self) -> dict[str, Any]:
         """Return the estimator's public attributes, as copies that users are free to change."""
         own = {n: value for n, value in vars(Component(self.inference)).items() if n.endswith("_")}

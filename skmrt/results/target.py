@@ -76,18 +76,23 @@ class Target(HoldsFrames):
         return names_by_arm((self.arms[0], *self.effects), columns)
 
     def columns_of(self, text: str) -> list[int]:
-        """Find the coefficients of a term, of all terms of a variable, or of an arm."""
+        """Find the coefficients of a term, or else of all terms of a variable, or of an arm."""
         encoder, arms = self.moderators, self.effects
         terms = {str(term) if term.degree else INTERCEPT: term for term in encoder.terms.terms}
         about = encoder.terms.factors
 
-        def spellings(term: Any) -> set[frozenset[str]]:
-            written = [str(factor) if factor.expr != "1" else INTERCEPT for factor in term.factors]
-            by_variable = [name for factor in term.factors for name in about[factor].variables]
-            return {_parts(":".join(names)) for names in (written, by_variable) if names}
+        def as_written(term: Any) -> list[str]:
+            return [str(factor) if factor.expr != "1" else INTERCEPT for factor in term.factors]
+
+        def by_variable(term: Any) -> list[str]:
+            return [name for factor in term.factors for name in about[factor].variables]
 
         def find(name: str) -> list[bool]:
-            return [_parts(name) in spellings(terms[term]) for term in encoder.term_of]
+            for spell in (as_written, by_variable):
+                spelt = (":".join(spell(terms[term])) for term in encoder.term_of)
+                if any(found := [bool(own) and _parts(own) == _parts(name) for own in spelt]):
+                    break
+            return found
 
         marks = np.tile(find(text), (len(arms), 1))
         for k, arm in enumerate(arms if len(arms) > 1 and not marks.any() else ()):
@@ -148,8 +153,15 @@ class Target(HoldsFrames):
         """Say how the data differ behind two targets that have the same moderators."""
         if self.participants is other.participants:  # fitted together, to the same rows
             return None
+        return self.difference_in_people(other) or self._difference_in_values(other)
+
+    def _keys_beside(self, other: "Target") -> tuple[list[tuple[Any, Any]], list[tuple[Any, Any]]]:
         internal = other.internal if self.internal is None else self.internal
-        ours, theirs = self.keys(internal), other.keys(internal)
+        return self.keys(internal), other.keys(internal)
+
+    def difference_in_people(self, other: "Target") -> str | None:
+        """Say why two targets' ids do not stand for one internal study's people."""
+        ours, theirs = self._keys_beside(other)
         for s in np.unique(self.study):
             own = np.flatnonzero(self.study == s)
             for t in np.unique(other.study):
@@ -172,6 +184,10 @@ class Target(HoldsFrames):
                 f"{len(inside[0] & inside[1])} of its {len(inside[0])} and {len(inside[1])} ids "
                 "in `groups` overlap, so the same people would count as independent"
             )
+        return None
+
+    def _difference_in_values(self, other: "Target") -> str | None:
+        ours, theirs = self._keys_beside(other)
         place = {key: j for j, key in enumerate(theirs)}
         pairs = [(i, place[key]) for i, key in enumerate(ours) if key in place]
         left, right = np.array(pairs, dtype=int).reshape(-1, 2).T

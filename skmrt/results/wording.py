@@ -193,8 +193,8 @@ def preparation_words(facts: Facts, names: Names, is_pooled: bool) -> Iterator[s
     caveat = ", for which the intervals make no allowance"
     if is_pooled:
         caveat = "" if all(imputers.values()) else ", whose fitted values are not random draws"
-    if imputers:
-        yield f"Any missing covariates were filled in by {in_a_list(imputers)}{caveat}."
+    if columns := in_a_list(map(names.column, facts.preparation.imputed)):
+        yield f"Any missing values of {columns} were filled in by {in_a_list(imputers)}{caveat}."
 
 
 def window_words(length: int) -> str:

@@ -13,7 +13,12 @@ from sklearn.naive_bayes import GaussianNB
 
 from skmrt import DCEE, MCEE, WCLS, MetaEstimator, plotting, report
 from skmrt.datasets import make_distal_mrt
-from skmrt.exceptions import BoundedProbabilityWarning, FewParticipantsWarning, OutcomeWarning
+from skmrt.exceptions import (
+    BoundedProbabilityWarning,
+    FewParticipantsWarning,
+    OutcomeWarning,
+    ProbabilityWarning,
+)
 from skmrt.model_selection import ParticipantKFold
 from tests.support import STEPS, assert_recovers, assert_same, ignoring
 
@@ -85,6 +90,7 @@ def test_mediation_equals_its_formulas_written_out(df):
 
 
 @pytest.mark.parametrize("model", [DCEE(cross_fit=False), MCEE(mediator="m")], ids=repr)
+@ignoring("ProbabilityWarning")  # p_h follows z, which the controls lack
 def test_the_sandwich_is_the_derivative_by_a_participants_weight(df, model):
     model = sklearn.clone(model).set_params(controls="x", cov_type="sandwich", propensity_model="z")
     up, down = (
@@ -119,14 +125,14 @@ def test_a_participant_with_no_outcome_is_refused_or_dropped_and_counted(df, mod
 @both
 @ignoring("BoundedProbabilityWarning", "FewParticipantsWarning")
 def test_it_is_searched_pickled_plotted_and_reported(df, model):
-    grid = {"outcome_model": [None, LinearRegression()], "controls": ["x", "x + b0"]}
+    grid = {"outcome_model": [None, LinearRegression()], "controls": ["x + z", "x + z + b0"]}
     if isinstance(model, MCEE):
         grid["mediator_model"] = [GaussianNB()]
     given = {name: df[column] for name, column in ROLES.items()}
     with sklearn.config_context(enable_metadata_routing=True):
         search = GridSearchCV(model, grid, cv=ParticipantKFold(2), error_score="raise")
         search.fit(df[["day", "x", "z", "b0", "m"]], **given)
-    assert search.best_params_["controls"] == "x + b0"
+    assert search.best_params_["controls"] == "x + z + b0"
     stored = pickle.loads(pickle.dumps(search.best_estimator_))
     x, y = plotting.plot_effect(stored, "day").lines[0].get_data()
     assert_allclose(y, search.predict({"day": x}).reshape(len(x), -1)[:, 0])
@@ -162,9 +168,9 @@ def test_bad_input_names_its_cause(df, model, changes, message):
 
 def test_warnings_of_shrinkage_of_a_copied_treatment_and_of_the_wrong_method(df):
     with pytest.warns(FewParticipantsWarning, match="about 5 baseline"):
-        fit(MCEE(mediator="m", controls="b0 + b1 + b2 + b3 + b4"), df)
+        fit(MCEE(mediator="m", controls="z + b0 + b1 + b2 + b3 + b4"), df)
     with pytest.warns(BoundedProbabilityWarning, match="record of the treatment"):
-        fit(MCEE(mediator="m", controls="x"), df.assign(m=df["m"] + 4 * df["a"]))
+        fit(MCEE(mediator="m", controls="x + z"), df.assign(m=df["m"] + 4 * df["a"]))
     with pytest.warns(OutcomeWarning, match="Use DCEE"):
         fit(WCLS(controls="x"), df)
 
@@ -176,3 +182,18 @@ def test_a_learner_over_the_mediator_is_trained_on_the_earlier_ones_predictions(
     nu = regress(train, ["x", "z"], regress(train, ["x", "z", "m"], train["y"], treated), untreated)
     learner = model.outcome_model_["over the untreated mediator"][0]
     assert_allclose(learner.predict(train[["x", "z"]]), nu)
+
+
+def test_a_stratum_of_p_h_outside_the_controls_is_warned_of_and_the_advice_serves():
+    """The stratum s moves the outcome, and the mediator does not: the effects are 0.5 and 0."""
+    rng, person = np.random.default_rng(0), np.arange(20_000) // 10
+    s = rng.integers(0, 2, len(person))
+    a = 1 * (rng.random(len(s)) < 0.3 + 0.4 * s)
+    df = pd.DataFrame({"id": person, "s": s, "p": 0.3 + 0.4 * s, "a": a, "free": 1})
+    df["m"], df["y"] = rng.normal(0.5 * a), np.bincount(person, 0.5 * a + 2 * s)[person]
+    with pytest.warns(ProbabilityWarning, match="controls do not describe"):
+        biased = fit(MCEE(mediator="m", controls="1"), df)
+    assert biased.conf_int().loc["indirect:Intercept", "upper"] < -0.5
+    for fix in ({"controls": "s"}, {"controls": "log(p / (1 - p))"}, {"mediator_model": "s + m"}):
+        model = fit(MCEE(**{"mediator": "m", "controls": "1"} | fix), df)
+        assert (np.abs(model.coef_ - [0.5, 0]) < 3 * model.stderr_).all()

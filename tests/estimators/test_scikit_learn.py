@@ -123,6 +123,7 @@ def test_searches_find_the_true_model(search, model, grid):
     assert found.best_params_[name] is candidates[-1]
 
 
+@pytest.mark.filterwarnings("ignore::skmrt.exceptions.PrecisionWarning")
 def test_a_search_without_routing_works_by_column_names(df):
     X = df.drop(columns="y").set_index(["user_id", df.index])
     grid = {"outcome_model": [None, polynomial(3)]}

@@ -3,9 +3,11 @@
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn import clone
 
 from examples.validation._scenarios import drifted, varied_people
 from skmrt import EMEE, PEMEE, PWCLS, WCLS, ExternalEffect
@@ -86,19 +88,48 @@ def test_a_summary_of_another_outcome_is_warned_of():
         model.fit(**ours | {"y": ours["X"]["y"].rename("steps")})
 
 
+def worst_bias_over_reported(model, ours, file, f):
+    """Differentiate the estimate by a table's coefficients, and find the worst of size B."""
+
+    def fitted(shift, **changes):
+        given = {"cov": file.cov, "scale": file.scale, "name": "paper", "n_rows": file.n_rows}
+        table = ExternalEffect.from_table(
+            file.coef + shift, **given, n_participants=file.n_participants
+        )
+        return clone(model).set_params(external_effects=table, **changes).fit(**ours)
+
+    # λ moves with the estimate too, so the table is first put where the internal study is.
+    start = fitted(0, max_discrepancy=np.inf).coef_ - file.coef.to_numpy()
+    at = fitted(start)
+    slopes = np.array([fitted(start + step).coef_ - at.coef_ for step in 1e-4 * np.eye(2)]) / 1e-4
+    worst = np.sqrt(np.diag(slopes.T @ np.linalg.solve(f.T @ f / len(f), slopes)))
+    return model.max_discrepancy * worst / at.max_bias_
+
+
 def test_varied_effects_do_not_shrink_a_tables_worst_bias():
     ours, theirs = without_study(varied_people(0), 1)
     file = ExternalEffect.from_estimator(WCLS("x", controls="w").fit(**theirs), "paper")
-    model = PWCLS("x", "x", controls="w", internal=0, external_effects=as_table(file))
-    model.set_params(max_discrepancy=0.1).fit(**ours)
-    shifted = ExternalEffect.from_table(
-        file.coef + np.array([0, 0.1]),
-        cov=file.cov,
-        **SIZE | {"n_participants": 100, "n_rows": file.n_rows},
-    )
-    worst, before = model.max_bias_[1], model.coef_[1]
-    moved = model.set_params(external_effects=shifted).fit(**ours).coef_[1] - before
-    assert 0.8 < moved / worst < 1.05
+    model = PWCLS("x", "x", controls="w", internal=0, max_discrepancy=0.1)
+    f = np.vander(theirs["X"]["x"], 2, increasing=True)
+    assert 0.8 < worst_bias_over_reported(model, ours, file, f)[1] < 1.05
+
+
+@pytest.mark.parametrize(("own", "borrowing"), [(WCLS, PWCLS), (EMEE, PEMEE)])
+def test_a_small_stratum_that_tells_much_does_not_pass_for_a_large_one(own, borrowing):
+    def trial(n, rng):
+        rare, a = 1.0 * (rng.random(60 * n) < 0.1), rng.integers(0, 2, 60 * n)
+        y = rng.normal(size=60 * n) * np.where(rare, 1, 3)
+        if own is EMEE:
+            y = rng.binomial(1, np.where(rare, 0.4, 0.05))
+        X = pd.DataFrame({"rare": rare})
+        return {"X": X, "y": y, "A": a, "groups": np.arange(60 * n) // 60, "p_h": 0.5}
+
+    rng = np.random.default_rng(0)
+    ours, theirs = trial(400, rng), trial(800, rng)
+    file = ExternalEffect.from_estimator(own("rare").fit(**theirs), "paper")
+    f = np.vander(theirs["X"]["rare"], 2, increasing=True)
+    model = borrowing("rare", "rare", max_discrepancy=0.05)
+    assert 0.8 < worst_bias_over_reported(model, ours, file, f)[1] < 1.15
 
 
 def test_a_table_of_relative_risks_counts_as_much_as_its_file():

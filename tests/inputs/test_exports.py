@@ -207,7 +207,7 @@ def test_the_advice_fits_the_fault(df):
 
 
 def distal_models(missing):
-    common = {"moderators": "day", "controls": "x + b0", "missing": missing}
+    common = {"moderators": "day", "controls": "x + z + b0", "missing": missing}
     return DCEE(**common), MCEE(**common, mediator="m")
 
 

@@ -163,6 +163,7 @@ def test_extreme_probabilities_are_bounded_and_counted(df):
 
 
 @pytest.mark.parametrize("n_arms", [2, 3])
+@pytest.mark.filterwarnings("ignore::skmrt.exceptions.PrecisionWarning")
 def test_neither_workers_nor_row_order_matter(n_arms):
     frame = small_trial(n_arms=n_arms)
     tree = DecisionTreeRegressor(max_depth=3, random_state=0)

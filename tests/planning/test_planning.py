@@ -302,3 +302,16 @@ def test_a_varying_probability_is_planned_for_as_it_will_be_fitted(method, risk)
     plan = Plan(days=20, per_day=3, p=[0.1, 0.5, 0.9] * 20, effect=0.15, risk=risk)
     fit = method(controls="1").fit(**plan.make_data(3000)(0).arguments)
     assert_allclose(np.ptp(fit.conf_int().to_numpy()), plan.width(3000), rtol=0.04)
+
+
+def test_a_risk_that_an_intercept_cannot_follow_is_warned_of():
+    falling = {"days": 30, "risk": linear(0.45, 0.85), "effect": 0.1}
+    with pytest.warns(PlanWarning, match="one coefficient cannot") as caught:
+        plan = Plan(**falling)
+    # With an intercept alone, the estimate is the log ratio of two crude risks.
+    crude = (1 / 0.45 + 1 / (0.45 * np.exp(0.1)) - 2) / 0.5 / 30
+    planned = 1000 * (plan.width(1000) / 2 / 1.9623) ** 2
+    stated = float(str(caught[0].message).split("about ")[1].split()[0])
+    assert stated == pytest.approx(crude / planned, abs=0.02)
+    assert "the controls describe" in " ".join(str(Plan(**falling, n_controls=2)).split())
+    assert "describe" not in str(Plan(30, risk=0.45, effect=0.1))

@@ -28,6 +28,7 @@ SCORE = "the outcome's term of the score followed the model of p_h"
 MEDIATED_SCORE = "the score never saw the outcome model given the mediator"
 UNSEEN = "a level that an arm lacks was predicted towards zero, so the origin of y mattered"
 INFINITE = "a study with an infinite bound still set the centring"
+EVEN_ROWS = "a table's worst bias took all rows to be equally noisy"
 # What every release gave alike.
 IN_EVERY_RELEASE = {"PEMEE: score": SCORE, "three studies: score": SCORE}
 # Analyses and tools whose released figures were wrong, by release, with the reason.
@@ -45,6 +46,7 @@ CORRECTED = {
         "bounds by study": "a study with an infinite bound still shaped the controls",
         "breakdown": DISPERSION,
         "a borderline breakdown": "no bound overturned a conclusion that WCLS did not reach",
+        "a bounded table": EVEN_ROWS,
         "a bounded risk": "the worst bias used a baseline risk that the studies shared",
         "a table of varied people": "the worst bias took the table's covariance for its design",
         "missing, pooled": "the studies shared the slopes of the missingness model",
@@ -66,6 +68,8 @@ CORRECTED = {
         "a learner, a rare level": UNSEEN,
         "bounds by study": INFINITE,
         "an infinite bound": INFINITE,
+        "a bounded table": EVEN_ROWS,
+        "a table of varied people": EVEN_ROWS,
         "width": CENTRING,
         "bounded width": CENTRING,
         "a table's width": "the outcome's implied standard deviation followed the new plan's p",
@@ -73,6 +77,7 @@ CORRECTED = {
         "effect_size through zero": "the arms' means had no intercept",
         "effect_table, weighted": "a number was held at its unweighted mean",
         "overlap, weighted": "the tilt averaged 1 over the rows, whatever their weights",
+        "a term beside its square": "a term's name also stood for other terms of its variable",
         "report": "different quantities of two fits shared a row",
     },
 }

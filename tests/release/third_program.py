@@ -12,7 +12,7 @@ from sklearn.tree import DecisionTreeRegressor
 import skmrt
 from examples.validation._scenarios import awkward
 from skmrt import DCEE, EMEE, MCEE, PEMEE, PWCLS, WCLS, ExternalEffect, MetaEstimator
-from skmrt.datasets import make_distal_mrt
+from skmrt.datasets import make_distal_mrt, make_mrt
 from skmrt.diagnostics import describe_trial, effect_size, overlap
 from skmrt.planning import Plan, linear
 from tests.release import program, second_program
@@ -111,7 +111,9 @@ def tools():
     weighted = own | {"sample_weight": "step count"}
     through_zero = WCLS("0 + day", controls="w", internal=0)
     tilt = overlap(PWCLS(**BOTH), **trial(sample_weight="step count"))
+    arms = make_mrt(60, 0, n_arms=3, random_state=0).arguments
     return stored, {
+        "a term beside its square": WCLS("x1 + I(x1**2)").fit(**arms).wald_test("x1").statistic,
         "a table's width": Plan(30, p=0.2, effect=0.1).width(50, external=paper),
         "effect_size through zero": effect_size(through_zero, **quirky("y")),
         "effect_table, weighted": WCLS("x1", controls="x3").fit(**weighted).effect_table(),

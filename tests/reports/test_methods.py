@@ -429,3 +429,14 @@ def test_a_search_is_credited_only_with_what_it_could_choose(df, grid, chosen):
     with config_context(enable_metadata_routing=True):
         search.fit(df[["x2", "x3"]], df["y"], A=df["a"], groups=df["user_id"], p_h=df["p_h"])
     assert re.findall(r"Cross-validation chose (.*?);", report(search).methods) == chosen
+
+
+@pytest.mark.parametrize(
+    ("argument", "column"), [("y", "log_steps30"), ("sample_weight", "decision"), ("p_h", "p")]
+)
+def test_values_computed_from_a_column_do_not_pass_for_it(steps, argument, column):
+    X = steps.frame.assign(p=0.6)
+    assert "not those of" not in report(steps(X=X, **{argument: X[column].astype("f4")})).methods
+    derived = steps(X=X, **{argument: 1 / (1 + X[column] ** 2)})
+    for text in (report(derived).methods, " ".join(derived.summary().notes)):
+        assert f"given as {argument} are not those of the column {column!r}" in text

@@ -12,7 +12,7 @@ from sklearn.impute import IterativeImputer, SimpleImputer
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, PowerTransformer, StandardScaler
 
-from skmrt import WCLS, compare, plotting, pool_imputations, report
+from skmrt import WCLS, ExternalEffect, compare, plotting, pool_imputations, report
 from skmrt.exceptions import SkmrtWarning
 
 
@@ -95,3 +95,40 @@ def test_imputations_that_scale_a_moderator_differently_are_not_one_target(behin
     pool_imputations([behind(draws(seed), step(), gaps=["x2"]) for seed in range(2)])
     with pytest.raises(ValueError, match="units of 'x1'"):
         pool_imputations([behind(draws(seed), step(), gaps=["x1"]) for seed in range(2)])
+
+
+def through(step, frame, y, moderators="day"):
+    """Fit HeartSteps with the outcome among the columns of X."""
+    X = frame[["day", "steps30", "log_steps30"]]
+    roles = {"A": frame["send"], "groups": frame["user"], "availability": frame["available"]}
+    roles = {f"wcls__{name}": value for name, value in (roles | {"p_h": 0.6}).items()}
+    model = WCLS(moderators, controls="1")
+    return make_pipeline(step.set_output(transform="pandas"), model).fit(X, y, **roles)
+
+
+def test_an_imputed_outcome_is_named(heartsteps):
+    named = report(through(SimpleImputer(), heartsteps, "steps30")).methods
+    assert "Any missing values of day and steps30 were filled in" in named
+    apart = report(through(SimpleImputer(), heartsteps, heartsteps["log_steps30"])).methods
+    assert "Any missing values of day were filled in" in apart
+
+
+def test_a_transformed_outcome_never_passes_for_the_datas_own(heartsteps):
+    steps = {"plain": FunctionTransformer(), "scaled": StandardScaler()}
+    fits = {name: through(step, heartsteps, "log_steps30", "1") for name, step in steps.items()}
+    rows = report(fits, means=True).table.index
+    assert {"Intercept", "Intercept (outcome as transformed)"} <= set(rows)
+    assert "Mean outcome as transformed, send = 0" in rows
+    scaled = compare(fits).loc["scaled"].iloc[0]
+    assert np.isnan(scaled["relative_stderr"])
+    assert scaled["as_transformed"] == "log_steps30"
+    with pytest.warns(SkmrtWarning, match="transformed 'log_steps30'"):
+        ExternalEffect.from_estimator(fits["scaled"], "pilot")
+
+    curves = {name: through(step, heartsteps, "log_steps30") for name, step in steps.items()}
+    assert "as transformed" in plotting.plot_effect(curves["scaled"]).get_ylabel()
+    with pytest.raises(ValueError, match="outcome's units"):
+        plotting.plot_effect(curves)
+    apart = through(StandardScaler(), heartsteps, heartsteps["log_steps30"])
+    assert plotting.plot_effect(apart).get_ylabel() == "Effect on log_steps30"
+    pyplot.close("all")

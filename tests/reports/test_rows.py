@@ -251,3 +251,39 @@ def test_the_arms_means_have_the_same_decimals(steps):
     centred = steps.frame["log_steps30"] - steps().outcome_means_.iloc[0] - 0.003
     means = report(steps(y=centred), means=True).table.filter(like="Mean outcome", axis=0)
     assert [len(text.partition(".")[2]) for text in means.iloc[:, 0]] == [3, 3]
+
+
+@ignoring("SkmrtWarning")
+def test_pooled_fits_of_other_people_are_no_benchmark(steps):
+    def pooled(X):
+        shifts = np.random.default_rng(0).normal(scale=0.1, size=(3, len(X)))
+        return pool_imputations(
+            [steps(X=X.assign(log_steps30=X["log_steps30"] + s)) for s in shifts]
+        )
+
+    groups = dict(list(steps.frame.groupby("age_group")))
+    table = compare({name: pooled(X) for name, X in groups.items()})
+    assert_allclose(
+        table["equivalent_participants"], [X["user"].nunique() for X in groups.values()]
+    )
+
+
+@pytest.mark.parametrize(
+    ("moderators", "term", "pattern"),
+    [
+        ("day + I(day**2)", "day", r":day$"),
+        ("location * (day + I(day > 20))", "day:location", r"\]:day$"),
+        ("ns(day, df=2) + I(day > 20) + slot", "day", "day"),
+    ],
+)
+def test_a_terms_name_stands_for_no_other_term(steps, moderators, term, pattern):
+    p_h = {"none": 0.4, "walking": 0.3, "antisedentary": 0.3}
+    model = WCLS(moderators, controls="1", reference="none")
+    model.fit(steps.frame, **STEPS | {"A": "suggestion", "p_h": p_h})
+    own = np.flatnonzero(pd.Index(model.coef_names_).str.contains(pattern))
+    coef, cov = model.coef_[own], model.cov_[np.ix_(own, own)]
+    found = model.wald_test(term)
+    assert (found.statistic, found.df) == (
+        pytest.approx(coef @ np.linalg.solve(cov, coef)),
+        len(own),
+    )
