@@ -24,7 +24,7 @@ from _report import OWN, SHARED, TILTED
 
 from skmrt import DCEE, DRWCLS, MCEE, PETWCLS, PWCLS, WCLS, ExternalEffect
 from skmrt.datasets import make_distal_mrt, make_mrt
-from skmrt.diagnostics import describe_trial
+from skmrt.diagnostics import breakdown, describe_trial
 from skmrt.exceptions import SkmrtWarning
 from skmrt.planning import Plan, quadratic
 
@@ -237,6 +237,17 @@ def tools() -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
+def bounds() -> pd.Series:
+    """Milliseconds for a bounded fit of 16,000 rows, and for its breakdown."""
+    model, frame = MODELS["PWCLS, bounded"], simulate(16_000)
+    roles = {"y": "y", "A": "a", "study": "study", "groups": "user_id", "p_h": "p_h"}
+    tasks = {
+        "fit": partial(fit, model, frame),
+        "breakdown": partial(breakdown, model, frame, **roles),
+    }
+    return 1000 * race(tasks, 11)
+
+
 def plans() -> pd.Series:
     """Milliseconds for each call of a plan."""
     build = partial(Plan, 42, 5, effect=quadratic(0.1, 0, 29), availability=0.7, effect_sd=0.1)
@@ -259,7 +270,7 @@ def main() -> None:
     """Run the parts named on the command line, or all of them."""
     parts = {
         part.__name__: part
-        for part in (speed, layouts, scaling, wide, options, counts, tools, plans)
+        for part in (speed, layouts, scaling, wide, options, counts, tools, bounds, plans)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))
