@@ -54,6 +54,7 @@ class Source:
     bound: float | None = None
     weight: float | None = None  # under a bound
     outcome: str | None = None  # as a summary names it
+    is_table: bool = False  # a summary that does not say how its rows are spread
     lacks_correlation: bool = False  # a summary that took the internal study's
 
     @property

@@ -117,9 +117,14 @@ def assumed(facts: Facts, names: Names) -> Iterator[str]:
     """Yield the clauses of a fit's own assumptions, without its members'."""
     yield from (ASSUMPTIONS[key] for key in facts.assumptions)
     yield from facts.worded_assumptions
-    for source in facts.sources:
-        if source.lacks_correlation and source.is_used:
-            who = names.study(source.study)
+    for source in (source for source in facts.sources if source.is_used):
+        who = names.study(source.study)
+        if source.is_table and source.bound and facts.shared and facts.shared.variables:
+            yield (
+                f"the noise in {who} is even, or varies with the shared moderators as the "
+                "trial's does"
+            )
+        if source.lacks_correlation:
             yield f"the coefficients of {who} have the same correlation as the trial's"
 
 

@@ -440,3 +440,14 @@ def test_values_computed_from_a_column_do_not_pass_for_it(steps, argument, colum
     derived = steps(X=X, **{argument: 1 / (1 + X[column] ** 2)})
     for text in (report(derived).methods, " ".join(derived.summary().notes)):
         assert f"given as {argument} are not those of the column {column!r}" in text
+
+
+@pytest.mark.parametrize("bound", [None, 0.1])
+def test_a_bound_on_a_table_says_what_it_takes_of_the_noise(df, bound):
+    file = from_a_summary(df).external_effects
+    sizes = {"n_participants": file.n_participants, "n_rows": file.n_rows}
+    table = ExternalEffect.from_table(file.coef, cov=file.cov, name="paper", **sizes)
+    for effect in (file, table):
+        model = make(PWCLS, external_effects=effect, max_discrepancy=bound)
+        methods = report(fit(model, df[df["study"] == 1])).methods
+        assert ("the noise in" in methods) == (effect is table and bound is not None)
