@@ -10,6 +10,7 @@ from sklearn.linear_model import GammaRegressor
 from sklearn.naive_bayes import GaussianNB
 
 from skmrt import AWCLS, DRWCLS, EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS
+from skmrt.borrowing.tradeoff import Tradeoff
 from skmrt.equations import clusters
 from skmrt.equations import stack as stacks
 from skmrt.fitting import slopes
@@ -352,6 +353,14 @@ def test_kept_sums_give_the_fit_that_fresh_passes_give(cov_type, n_arms, monkeyp
     given, passes = {"p_h": arm_columns(3)} if n_arms == 3 else {}, []
     terms = stacks.Block._terms
     monkeypatch.setattr(stacks.Block, "_terms", lambda *a: passes.append(1) or terms(*a))
+    # Rounding decides where the search for λ stops, so λ is fixed and its inputs are compared.
+    measured = []
+
+    def best_lambdas(self, dispersion):
+        measured.append([*dispersion.ratios, dispersion.common, *dispersion.by_coefficient])
+        return np.array([1, 0.7, 0.2])
+
+    monkeypatch.setattr(Tradeoff, "best_lambdas", best_lambdas)
 
     def fitted(can_hold):
         passes.clear()
@@ -360,6 +369,6 @@ def test_kept_sums_give_the_fit_that_fresh_passes_give(cov_type, n_arms, monkeyp
             return fit(clone(model), frame, **given), len(passes)
 
     (kept, few), (fresh, many) = fitted(True), fitted(False)
-    assert_same(kept, fresh, rtol=1e-6)
-    assert 0 < kept.borrowing_.min() < 1
+    assert_same(kept, fresh)
+    np.testing.assert_allclose(*measured, rtol=1e-8)
     assert many - few >= 3 * 3  # two for the jackknives and one to solve again, in each study
