@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
-from scipy import optimize
+from scipy import interpolate, optimize
 
 from skmrt._lazy import lazy
 from skmrt._typing import Array
@@ -36,6 +36,12 @@ class Contribution:
 def _normal_excess() -> tuple[Array, Array]:
     ratios = np.linspace(0, 4, 2001)
     return ratios, folded_excess(ratios, 1e9, 0.05)
+
+
+@cache
+def _smooth_excess() -> interpolate.CubicSpline:
+    """A search that follows derivatives stalls at the corners of straight segments."""
+    return interpolate.CubicSpline(*_normal_excess())
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +138,8 @@ class Tradeoff:
         K = self.K(lambdas)
         return self._half_widths(lambdas, self._working(lambdas, dispersions, K), K)
 
-    def _slopes(self, lambdas: Array, dispersions: Array) -> Array:
-        """Return the derivatives of `_lengths`, as (sources, coefficients)."""
+    def _lengths_and_slopes(self, lambdas: Array, dispersions: Array) -> tuple[Array, Array]:
+        """Return `_lengths`, and their derivatives as (sources, coefficients)."""
         inverse, (roots, owner) = self._inverse(lambdas), self._roots
         K = self.gradient @ inverse
         stderr, biases = self._spread(self._working(lambdas, dispersions, K), K)
@@ -149,9 +155,10 @@ class Tradeoff:
         np.add.at(by_bias, owner, biases)
         # A half-width is SE·k(r) with r = bias/SE, and for the folded normal k' = tanh(kr).
         ratio = lambdas[owner] @ biases / stderr
-        k = ratio + np.interp(ratio, *_normal_excess())
+        excess = _smooth_excess()
+        k = ratio + excess(np.minimum(ratio, excess.x[-1]))
         slope = np.tanh(k * ratio)
-        return slope * by_bias + (k - ratio * slope) * by_stderr
+        return k * stderr, slope * by_bias + (k - ratio * slope) * by_stderr
 
     def best_lambdas(self, dispersion: Dispersion) -> Array:
         """Minimise the mean length of the normal 95% intervals, relative to that at λ = 0."""
@@ -212,14 +219,20 @@ class Tradeoff:
         harm = np.bincount(self._roots[1], (biases / stderr).max(axis=1), len(lambdas))[free]
         scale = 1 / np.maximum(np.maximum(harm, dispersions[free] / dispersions[0]), 1)
 
-        def length(scaled: Array) -> tuple[float, Array]:
-            lambdas[free] = scaled * scale
-            slopes = self._slopes(lambdas, dispersions)[free] @ unit
-            return float(self._lengths(lambdas, dispersions) @ unit), slopes * scale
+        # A level of S that only some studies have puts a corner where all their λ reach 0, and a
+        # search over λ stalls there. Over √λ, of either sign, there is no corner and no wall at 0.
+        def length(roots: Array) -> tuple[float, Array]:
+            lambdas[free] = scale * roots**2
+            lengths, slopes = self._lengths_and_slopes(lambdas, dispersions)
+            return float(lengths @ unit), 2 * scale * roots * (slopes[free] @ unit)
 
-        start, limits = np.full(len(free), 1 / len(free)), optimize.Bounds(0, 1 / scale)
-        precise = {"ftol": 1e-11, "gtol": 1e-7}
+        start, largest = np.full(len(free), len(free) ** -0.5), scale**-0.5
         found = optimize.minimize(
-            length, start, jac=True, method="L-BFGS-B", bounds=limits, options=precise
+            length,
+            start,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(-largest, largest),
+            options={"ftol": 1e-15, "gtol": 1e-10, "maxcor": 30},
         )
-        return np.minimum(found.x * scale, 1).round(12)
+        return np.minimum(scale * found.x**2, 1).round(12)

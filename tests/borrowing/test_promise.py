@@ -175,6 +175,20 @@ def test_many_laboratories_whose_set_ups_never_vary_within_one(shared, bound):
         assert 0 < shared_effects_test(model, **given).pvalue < 1
 
 
+@pytest.mark.filterwarnings("ignore::skmrt.exceptions.SkmrtWarning")
+@pytest.mark.parametrize("bound", [0.25, 1])
+def test_the_weights_of_many_laboratories_follow_neither_the_rows_order_nor_the_origin(
+    shared, bound
+):
+    babies, S = pd.read_csv(shared / "manybabies1.csv"), "age_months + method + nae"
+    model = PWCLS("1", S, controls=S, internal=14, missing="drop", max_discrepancy=bound)
+    changed = [babies.sample(frac=1, random_state=0), babies.assign(outcome=babies.outcome + 100)]
+    first, *others = (clone(model).fit(X, **SITES, p_h=0.5) for X in [babies, *changed])
+    for other in others:
+        assert_allclose(other.conf_int(), first.conf_int(), atol=1e-4)
+        assert_allclose(other.borrowing_, first.borrowing_, atol=1e-3)
+
+
 @pytest.mark.parametrize("source", ["rows", "file", "table"])
 def test_no_coefficient_loses_where_effects_vary_between_people(source):
     ratios = []
