@@ -174,12 +174,12 @@ def window(
             f"participant's last {length - 1} rows.",
             WindowWarning,
         )
-    if per_decision and (gaps := np.count_nonzero(np.isnan(total) & (weight > 0))):
+    if per_decision and length > 1 and (gaps := np.count_nonzero(np.isnan(total) & (weight > 0))):
         warn(
-            f"{gaps:,} windows lack an outcome, and per_decision=True keeps the treatments that "
-            "follow an event. If a treatment affects whether its outcome is observed, being "
-            "missing then depends on the window's outcome, and no choice of `missing` removes the "
-            "bias. Unless you can rule that out, use per_decision=False.",
+            f"{gaps:,} windows of positive weight lack an outcome, and per_decision=True keeps the "
+            "treatments that follow an event. If a treatment affects whether its outcome is "
+            "observed, being missing then depends on the window's outcome, and no choice of "
+            "`missing` removes the bias. Unless you can rule that out, use per_decision=False.",
             WindowWarning,
         )
     back = np.argsort(order)

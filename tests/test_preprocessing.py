@@ -90,3 +90,6 @@ def test_per_decision_weights_warn_where_outcomes_are_missing(df, per_decision):
             window(frame, "y", "a", **ROLES, length=3, combine="any", per_decision=per_decision)
         is_warned = any("use per_decision=False" in str(each.message) for each in caught)
         assert is_warned == (per_decision and frame is holed)
+    # A window of one point has no later treatment to keep, and raises no warning.
+    single = window(holed, "y", "a", **ROLES, length=1, combine="any", per_decision=True)
+    assert (single["weight"] == 1).all()

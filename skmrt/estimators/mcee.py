@@ -68,7 +68,7 @@ class MCEE(Distal):
         eta_0, eta_1, mu = regress(g, untreated), regress(g, treated), regress(g_M, treated)
         nu = regress(g, untreated, mu)
         given_mediator = models.given_mediator(analysis.spec.mediator_model, g_M)
-        models.warn_of_hidden_strata(analysis.p_h, given_mediator, g_M)
+        models.warn_of_hidden_strata(analysis.p_h, given_mediator, mu, g_M)
 
         def contrasts(rows: Rows, Y: Array, A: Array, p: Value) -> list[Value]:
             e_0, e_1, m, n, q = (

@@ -86,10 +86,12 @@ def _steps(model: Any) -> list[Any]:
 
 
 def _leaves(steps: Iterable[Any]) -> Iterator[Any]:
-    """Open up the steps that only hand columns to others."""
+    """Open up the steps that hand columns to others. One that also weights them counts itself."""
     for step in steps:
         if isinstance(step, ColumnTransformer):
             yield from _leaves(s for _, part, _ in step.transformers_ for s in _steps(part))
+            if step.transformer_weights:
+                yield step
         else:
             yield step
 
@@ -138,6 +140,9 @@ def _through(steps: list[Any], column: int) -> tuple[list[Any], Units | None, in
 def _back_through_parts(step: Any, column: int) -> tuple[list[Any], Units | None, int]:
     name, part = next(p for p in step.output_indices_.items() if p[1].start <= column < p[1].stop)
     found, units, inner = _through(_steps(step.named_transformers_[name]), column - part.start)
+    if (weight := (step.transformer_weights or {}).get(name, 1)) != 1:
+        found = [*found, step]
+        units = Units(units.centre, units.unit / weight) if units and weight > 0 else None
     if units is None:
         return found, None, column
     chosen = next(columns for key, _, columns in step.transformers_ if key == name)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import logit
+from scipy.special import expit, logit
 
 from skmrt._messages import counted, listing, warn
 from skmrt._typing import Array
@@ -31,6 +31,8 @@ _RIDGE = 1e-8  # per row
 _MOST_LEVERAGE = 0.1
 _MOST_CERTAIN = 0.05  # share of the rows
 _MOST_UNEXPLAINED = 0.1  # of p_h's log odds; 0.475 in one stratum and 0.525 in another
+_CLEAR_BIAS = 2.58  # in its own standard errors
+_TOLERATED_BIAS = 0.25  # in the split's standard errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +128,9 @@ class DistalModels:
 
         return Probabilities(bounded, fit.recipe, fit.learners, fit.cross_fitted)
 
-    def warn_of_hidden_strata(self, p_h: Probabilities, q: Probabilities, columns: Columns) -> None:
+    def warn_of_hidden_strata(
+        self, p_h: Probabilities, q: Probabilities, mu: Mean, columns: Columns
+    ) -> None:
         """Warn where p_h follows something that the model given the mediator has not seen.
 
         The weights set q's odds against p_h's, and take all of the difference for the mediator's.
@@ -139,16 +143,35 @@ class DistalModels:
 
         if p_h.cross_fitted or not np.ptp(wanted := log_odds(p_h)):  # a learner sees the controls
             return
-        seen = np.vstack([columns.design.columns[:, rows], log_odds(q), np.ones(len(wanted))]).T
-        unexplained = np.std(wanted - seen @ np.linalg.lstsq(seen, wanted)[0])
-        if unexplained > _MOST_UNEXPLAINED:
+        given = log_odds(q)
+        seen = np.vstack([columns.design.columns[:, rows], given, np.ones(len(wanted))]).T
+        hidden = wanted - seen @ np.linalg.lstsq(seen, wanted)[0]
+
+        # A slight variation biases a large trial too, if it goes with the outcome's residual.
+        bias = self._shifts(hidden, expit(wanted), mu)
+        split = self._shifts(given - wanted, expit(wanted), mu)
+        least = max(_CLEAR_BIAS * bias.std(), _TOLERATED_BIAS * split.std()) * np.sqrt(len(bias))
+        if hidden.std() > _MOST_UNEXPLAINED or abs(bias.sum()) > least:
             warn(
                 "p_h varies in a way that the controls do not describe (by a standard deviation of "
-                f"{unexplained:.2f} in log odds). If what it follows also affects the outcome, the "
-                "split into direct and indirect effects is biased, though their sum is not. Add "
-                "that to `controls`, or add a column of p_h's log odds.",
+                f"{hidden.std():.2g} in log odds). If what it follows also affects the outcome, "
+                "the split into direct and indirect effects is biased, though their sum is not. "
+                "Add that to `controls`, or add a column of p_h's log odds.",
                 ProbabilityWarning,
             )
+
+    def _shifts(self, errors: Array, p: Array, mu: Mean) -> Array:
+        """Return how far each participant moves the split, were q's log odds off by `errors`.
+
+        The errors, and the probabilities p of treatment, are those of the randomized rows.
+        """
+        trial, rows = self.trial, self.trial.randomized
+        residual = trial.received[1] * (trial.y - self.clusters.collect(mu, [0]))
+        weight = np.zeros(len(residual))
+        weight[rows] = errors / p
+        if trial.weight is not None:
+            weight *= trial.weight
+        return trial.sum_by_participant(weight * residual)
 
     def warn_of_shrinkage(self, columns: Columns, fix: str) -> None:
         """Warn where a regression on all participants fits much of each one's own outcome."""

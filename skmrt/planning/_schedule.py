@@ -134,13 +134,17 @@ def _warn_of_a_change_of_sign(name: str, effect: Any, values: Array) -> None:
         )
 
 
-def _warn_of_an_unmodelled_risk(risk: Array, effect: Array, available: Array) -> None:
+def _warn_of_an_unmodelled_risk(risk: Array, effect: Array, p: Array, available: Array) -> None:
     """The formula takes the controls to describe the risk, and an intercept follows no trend."""
-    mean = np.average(risk, weights=available)
-    by_events = np.average(risk, weights=available * risk)
-    # The variance is in proportion to 1 less the risk, averaged over rows or over events.
-    most = np.mean([1, np.exp(-effect.mean())])
-    if (cost := (most - mean) / (most - by_events)) > _TOLERATED_COST:
+
+    def variances(fitted: Array | float) -> Array:
+        """Return each arm's variance, up to a factor, where the controls give this risk."""
+        off = fitted**2 - 2 * fitted * risk
+        by_point = (risk * np.exp(-effect) + off) / p + (risk + off) / (1 - p.sum(axis=0))
+        return np.sum(available * by_point, axis=(1, 2))
+
+    cost = np.max(variances(float(np.average(risk, weights=available))) / variances(risk))
+    if cost > _TOLERATED_COST:
         warn(
             "risk varies over time, and the plan takes the controls to describe that, which one "
             f"coefficient cannot. With an intercept alone you would need about {cost:.2f} times "
@@ -216,6 +220,7 @@ def read_schedule(plan: Any) -> Schedule:
     n_controls = coef.shape[1] if plan.n_controls is None else int(plan.n_controls)
     for (name, value), values in zip(effects.items(), effect, strict=True):
         _warn_of_a_change_of_sign(name, value, values)
-    if risk is not None and n_controls == 1:
-        _warn_of_an_unmodelled_risk(risk, effect, available)
+    # An effect's trend puts the time among a fit's controls, whatever n_controls says.
+    if risk is not None and n_controls == coef.shape[1] == 1:
+        _warn_of_an_unmodelled_risk(risk, effect, p, available)
     return Schedule(arms, coef, effect, p, available, risk, effect_sd, n_controls)

@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -197,3 +198,17 @@ def test_a_stratum_of_p_h_outside_the_controls_is_warned_of_and_the_advice_serve
     for fix in ({"controls": "s"}, {"controls": "log(p / (1 - p))"}, {"mediator_model": "s + m"}):
         model = fit(MCEE(**{"mediator": "m", "controls": "1"} | fix), df)
         assert (np.abs(model.coef_ - [0.5, 0]) < 3 * model.stderr_).all()
+
+
+@pytest.mark.parametrize("strength", [0, 2])
+def test_a_slight_stratum_of_p_h_is_warned_of_where_it_moves_the_outcome(strength):
+    """p_h is 0.5 or 0.54, by a trait s of the person. The treatment has no effect on y."""
+    rng, person = np.random.default_rng(0), np.arange(40_000) // 100
+    s = person % 2
+    a = 1 * (rng.random(len(s)) < 0.5 + 0.04 * s)
+    df = pd.DataFrame({"id": person, "p": 0.5 + 0.04 * s, "a": a, "free": 1, "m": rng.normal(a)})
+    y = rng.normal(size=400)
+    with warnings.catch_warnings(action="ignore", category=ProbabilityWarning):
+        model = fit(MCEE(mediator="m", controls="1"), df.assign(y=y[person] + strength * s))
+    is_biased = abs(model.coef_[1]) > 3 * model.stderr_[1]
+    assert is_biased == any("do not describe" in text for text in model.warnings_) == bool(strength)

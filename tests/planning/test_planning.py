@@ -315,3 +315,19 @@ def test_a_risk_that_an_intercept_cannot_follow_is_warned_of():
     assert stated == pytest.approx(crude / planned, abs=0.02)
     assert "the controls describe" in " ".join(str(Plan(**falling, n_controls=2)).split())
     assert "describe" not in str(Plan(30, risk=0.45, effect=0.1))
+
+
+@pytest.mark.parametrize("p", [0.2, [0.2, 0.6] * 15])
+def test_the_stated_cost_of_an_unmodelled_risk_is_that_of_a_fit(p):
+    with pytest.warns(PlanWarning, match="one coefficient cannot") as caught:
+        plan = Plan(30, p=p, risk=[0.05, 0.65] * 15, effect=0.4)
+    data = plan.make_data(6000)(0).arguments
+    crude, right = (EMEE(controls=c).fit(**data).stderr_[0] for c in ("1", "I(day % 2)"))
+    stated = float(str(caught[0].message).split("about ")[1].split()[0])
+    assert stated == pytest.approx((crude / right) ** 2, rel=0.06)
+
+
+def test_an_effect_with_a_trend_already_puts_the_time_among_the_controls():
+    plan = Plan(30, effect=linear(0.2, 0.3), risk=linear(0.4, 0.7), n_controls=1)  # no warning
+    fit = EMEE("day", controls="1").fit(**plan.make_data(100)(0).arguments)
+    assert "day" in fit.control_table().index

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
-from sklearn.compose import make_column_transformer
+from sklearn.compose import ColumnTransformer
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, SimpleImputer
 from sklearn.pipeline import make_pipeline
@@ -29,9 +29,10 @@ def behind(df):
     pyplot.close("all")
 
 
-def only(column, step):
+def only(column, step, weight=None):
     options = {"remainder": "passthrough", "verbose_feature_names_out": False}
-    return make_column_transformer((step, [column]), **options)
+    weights = None if weight is None else {"own": weight}
+    return ColumnTransformer([("own", step, [column])], transformer_weights=weights, **options)
 
 
 def draws(seed):
@@ -44,6 +45,8 @@ def draws(seed):
         StandardScaler(),
         PowerTransformer(),
         only("x1", StandardScaler()),
+        only("x1", "passthrough", weight=3),
+        only("x1", "passthrough", weight=-1),
         only("x1", FunctionTransformer(lambda x: x + 1, feature_names_out="one-to-one")),
     ],
 )
@@ -132,3 +135,11 @@ def test_a_transformed_outcome_never_passes_for_the_datas_own(heartsteps):
     apart = through(StandardScaler(), heartsteps, heartsteps["log_steps30"])
     assert plotting.plot_effect(apart).get_ylabel() == "Effect on log_steps30"
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("step", ["passthrough", StandardScaler()])
+def test_a_plot_undoes_the_weight_of_a_column_transformer(behind, step):
+    plain = plotting.plot_effect(behind(), "x1").lines[0].get_xydata()
+    pyplot.close("all")
+    weighted = plotting.plot_effect(behind(only("x1", step, weight=3)), "x1")
+    assert_allclose(weighted.lines[0].get_xydata(), plain, atol=1e-8)
