@@ -24,6 +24,7 @@ WARNINGS = {
     "misfit": "seems to lack",
     "discrepancy": "differs from the internal",
     "precision": "lost precision",
+    "skew": "outcome is skewed",
 }
 Design = Callable[[int], Data]
 
@@ -198,3 +199,38 @@ def attacks(options: argparse.Namespace) -> None:
         "rare events outside": (risk, designs.rare_outside),
     }  # fmt: skip
     _table("Other designs, B = 0.05", cases, options)
+
+
+def _under_one_label(seed: int) -> Data:
+    data = designs.many_lower(seed)
+    X = data["X"]
+    return data | {"X": X.assign(id=X["id"] + 1000 * X["study"], study=X["study"].clip(upper=1))}
+
+
+def _from_tables(seed: int) -> list[float]:
+    data, effects = designs.many_lower(seed), []
+    given, (own, *others) = arguments(data), (rows for _, rows in data["X"].groupby("study"))
+    for number, rows in enumerate(others):
+        pilot = WCLS("x", controls="x + w").fit(**given | {"X": rows, "study": None})
+        file = ExternalEffect.from_estimator(pilot, f"pilot {number}")
+        about = {"name": file.name, "n_participants": file.n_participants, "n_rows": file.n_rows}
+        effects.append(ExternalEffect.from_table(file.coef, cov=file.cov, **about))
+    fit = bounded("1", "x", 0.05, controls="x + w", external_effects=effects)
+    fit.fit(**given | {"X": own})
+    return [_interval(fit, data, None)[0], any(WARNINGS["skew"] in w for w in fit.warnings_)]
+
+
+def skews(options: argparse.Namespace) -> None:
+    """Weight several studies by their own noise, where the outcome is skewed."""
+    variants: dict[str, Design] = {
+        "seven external studies": designs.many_lower,
+        "two": partial(designs.many_lower, n_studies=3),
+        "seven under one label": _under_one_label,
+        "seven, p = 0.4": partial(designs.many_lower, p=0.4),
+        "seven, p = 0.5": partial(designs.many_lower, p=0.5),
+        "seven, a normal outcome": partial(designs.many_lower, skewed=False),
+    }
+    model = bounded("1", "x", 0.05, controls="x + w")
+    _table("Each study lower by B = 0.05", {n: (model, d) for n, d in variants.items()}, options)
+    found = 100 * repeat(_from_tables, options).mean(0)
+    show("Seven tables", pd.DataFrame([found], columns=["coverage", "skew"]))

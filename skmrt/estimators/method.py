@@ -14,6 +14,7 @@ from skmrt.borrowing.lambdas import Measured
 from skmrt.borrowing.loss import warn_if_less_precise
 from skmrt.borrowing.projection import Projection, project_fit
 from skmrt.borrowing.row_precision import weigh_rows
+from skmrt.borrowing.skew import warn_of_skew
 from skmrt.equations.combine import Combination, Estimate
 from skmrt.equations.kept import KeptSums
 from skmrt.estimators.base import EffectEstimator
@@ -198,6 +199,7 @@ class Projected(Borrowing):
         shared, tradeoff = self._shared_effect(analysis), None
         if analysis.spec.is_bounded:
             shared, tradeoff = Measured.of(shared).under(analysis.sources.bounds)
+            warn_of_skew(shared)
         return self._solution(shared, project_fit(shared, tradeoff))
 
     def _solution(self, shared: SharedFit, projection: Projection) -> Solution:

@@ -145,8 +145,8 @@ def _notes(facts: Facts, target: Target, names: wording.Names) -> Iterator[str]:
         yield wording.PROJECTED
     if "within bound" in facts.assumptions:
         yield (
-            "Intervals and tests hold for every difference within the bound, which is on the scale "
-            "of the effect and must be fixed before the fit."
+            "Intervals and tests allow for every difference within the bound, which is on the "
+            "scale of the effect and must be fixed before the fit."
         )
     elif not facts.is_bounded and (others := [source.study for source in facts.sources[1:]]):
         yield (
