@@ -11,7 +11,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
 from examples.validation._scenarios import arguments
-from skmrt import AWCLS, DRWCLS, EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS
+from skmrt import AWCLS, DRWCLS, EMEE, ETWCLS, PEMEE, PETWCLS, PWCLS, WCLS, ExternalEffect
 from skmrt.datasets import make_mrt
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -97,6 +97,14 @@ def logistic(ridge=0, **options):
     if "alpha" in LogisticRegression().get_params():
         return LogisticRegression(alpha=ridge, **options)
     return LogisticRegression(C=1 / ridge if ridge else 1e300, **options)
+
+
+def as_table(file, **changes):
+    """Keep of a summary file what a paper would print."""
+    given = {"coef": file.coef, "cov": file.cov, "scale": file.scale, "n_rows": file.n_rows}
+    return ExternalEffect.from_table(
+        name="paper", n_participants=file.n_participants, **given | changes
+    )
 
 
 def ignoring(*categories):

@@ -8,7 +8,7 @@ from typing import Any
 import _scenarios as designs
 import numpy as np
 import pandas as pd
-from _calibration_promise import COMMON, bounded
+from _calibration_promise import COMMON, as_table, bounded
 from _report import repeat, show
 from _scenarios import Data, arguments
 from sklearn import clone
@@ -102,8 +102,7 @@ def _slopes(model: Any, scenario: Scenario, source: str, seed: int) -> list[floa
         pilot = clone(own).set_params(internal=1).fit(**given)
         effect = ExternalEffect.from_estimator(pilot, "pilot")
         if source == "table":
-            sizes = {"n_participants": effect.n_participants, "n_rows": effect.n_rows}
-            effect = ExternalEffect.from_table(effect.coef, cov=effect.cov, name="pilot", **sizes)
+            effect = as_table(effect)
         model.set_params(external_effects=effect)
         given |= {"X": data["X"][~theirs]}
     widths = [np.ptp(fit.fit(**given).conf_int().to_numpy(), axis=1) for fit in (model, own)]

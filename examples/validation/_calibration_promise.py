@@ -34,6 +34,12 @@ def bounded(R: str, S: str, bound: float | None, **more: Any) -> PWCLS:
     return PWCLS(R, S, **COMMON | more, max_discrepancy=bound)
 
 
+def as_table(file: ExternalEffect) -> ExternalEffect:
+    """Keep of a file what a paper would print, with its covariance."""
+    sizes = {"n_participants": file.n_participants, "n_rows": file.n_rows}
+    return ExternalEffect.from_table(file.coef, cov=file.cov, name=file.name, **sizes)
+
+
 def _interval(model: Any, data: Data, L: Any) -> tuple[bool, float]:
     weights = np.eye(len(model.coef_))[0] if L is None else np.array(L)
     lower, upper = model.contrast(weights).iloc[0][["lower", "upper"]]
@@ -163,11 +169,9 @@ def _as_summary(design: Design, S: str, bound: float, seed: int) -> list[float]:
     given, theirs = arguments(data), data["X"]["study"] == 1
     pilot = WCLS(S, controls="w").fit(**given | {"X": data["X"][theirs], "study": None})
     file = ExternalEffect.from_estimator(pilot, "pilot")
-    sizes = {"n_participants": file.n_participants, "n_rows": file.n_rows}
-    table = ExternalEffect.from_table(file.coef, cov=file.cov, name="pilot", **sizes)
     fits = [
         bounded("x", S, bound, external_effects=effect).fit(**given | {"X": data["X"][~theirs]})
-        for effect in (file, table)
+        for effect in (file, as_table(file))
     ]
     return [value for fit in fits for L in np.eye(2) for value in _interval(fit, data, L)]
 
@@ -212,9 +216,7 @@ def _from_tables(seed: int) -> list[float]:
     given, (own, *others) = arguments(data), (rows for _, rows in data["X"].groupby("study"))
     for number, rows in enumerate(others):
         pilot = WCLS("x", controls="x + w").fit(**given | {"X": rows, "study": None})
-        file = ExternalEffect.from_estimator(pilot, f"pilot {number}")
-        about = {"name": file.name, "n_participants": file.n_participants, "n_rows": file.n_rows}
-        effects.append(ExternalEffect.from_table(file.coef, cov=file.cov, **about))
+        effects.append(as_table(ExternalEffect.from_estimator(pilot, f"pilot {number}")))
     fit = bounded("1", "x", 0.05, controls="x + w", external_effects=effects)
     fit.fit(**given | {"X": own})
     return [_interval(fit, data, None)[0], any(WARNINGS["skew"] in w for w in fit.warnings_)]

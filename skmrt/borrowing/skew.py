@@ -29,9 +29,7 @@ def _row_skewness(fit: SharedFit, study: int) -> Array:
     def probability(rows: Rows, arm: int) -> Value:
         return analysis.p_h(rows)[arm]
 
-    error = analysis.clusters.collect(fit.tau.error, [study])
-    if trial.observed is not None:
-        error = error * trial.observed[span]
+    error = analysis.clusters.collect(fit.tau.error, [study]) * trial.seen[span]
     if fit.rows is not None:
         error = error * fit.rows.precision[span]
     arms = range(len(trial.arms.labels))

@@ -40,7 +40,10 @@ def _normal_excess() -> tuple[Array, Array]:
 
 @cache
 def _smooth_excess() -> interpolate.CubicSpline:
-    """A search that follows derivatives stalls at the corners of straight segments."""
+    """A search that follows derivatives stalls at the corners of straight segments.
+
+    The search for one λ needs no derivative, so keeps the segments and its released figures.
+    """
     return interpolate.CubicSpline(*_normal_excess())
 
 

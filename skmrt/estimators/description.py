@@ -167,10 +167,16 @@ def _with_borrowing(facts: Facts, shared: SharedFit) -> Facts:
     analysis = shared.equation.analysis
     spec, trial, sources = analysis.spec, analysis.trial, list(facts.sources)
     for effect in spec.external_effects:
-        sizes = Source(effect.name, "summary", effect.n_participants, effect.n_rows)
-        outcome, is_table = effect._fields["outcome"], effect._fields["H"] is None
-        sizes = replace(sizes, outcome=outcome, is_table=is_table)
-        sources.append(replace(sizes, lacks_correlation=effect.cov is None))
+        summary = Source(
+            effect.name,
+            "summary",
+            effect.n_participants,
+            effect.n_rows,
+            outcome=effect._fields["outcome"],
+            is_table=effect._fields["H"] is None,
+            lacks_correlation=effect.cov is None,
+        )
+        sources.append(summary)
     if spec.is_bounded:
         bounds = [None, *map(float, shared.equation.sources.bounds[1:])]
         sources = [

@@ -135,7 +135,7 @@ class DistalModels:
 
         The weights set q's odds against p_h's, and take all of the difference for the mediator's.
         """
-        rows = self.trial.randomized
+        trial, rows = self.trial, self.trial.randomized
 
         def log_odds(p: Probabilities) -> Array:
             treated = self.clusters.collect(lambda batch: p(batch)[1], [0])[rows]
@@ -148,8 +148,18 @@ class DistalModels:
         hidden = wanted - seen @ np.linalg.lstsq(seen, wanted)[0]
 
         # A slight variation biases a large trial too, if it goes with the outcome's residual.
-        bias = self._shifts(hidden, expit(wanted), mu)
-        split = self._shifts(given - wanted, expit(wanted), mu)
+        residual = trial.received[1] * (trial.y - self.clusters.collect(mu, [0]))
+        if trial.weight is not None:
+            residual *= trial.weight
+        residual[rows] /= expit(wanted)
+
+        def shifts(errors: Array) -> Array:
+            """Return how far each participant moves the split, were q's log odds off by these."""
+            by_row = np.zeros(len(residual))
+            by_row[rows] = errors * residual[rows]
+            return trial.sum_by_participant(by_row)
+
+        bias, split = shifts(hidden), shifts(given - wanted)
         least = max(_CLEAR_BIAS * bias.std(), _TOLERATED_BIAS * split.std()) * np.sqrt(len(bias))
         if hidden.std() > _MOST_UNEXPLAINED or abs(bias.sum()) > least:
             warn(
@@ -159,19 +169,6 @@ class DistalModels:
                 "Add that to `controls`, or add a column of p_h's log odds.",
                 ProbabilityWarning,
             )
-
-    def _shifts(self, errors: Array, p: Array, mu: Mean) -> Array:
-        """Return how far each participant moves the split, were q's log odds off by `errors`.
-
-        The errors, and the probabilities p of treatment, are those of the randomized rows.
-        """
-        trial, rows = self.trial, self.trial.randomized
-        residual = trial.received[1] * (trial.y - self.clusters.collect(mu, [0]))
-        weight = np.zeros(len(residual))
-        weight[rows] = errors / p
-        if trial.weight is not None:
-            weight *= trial.weight
-        return trial.sum_by_participant(weight * residual)
 
     def warn_of_shrinkage(self, columns: Columns, fix: str) -> None:
         """Warn where a regression on all participants fits much of each one's own outcome."""

@@ -175,7 +175,7 @@ def test_many_laboratories_whose_set_ups_never_vary_within_one(shared, bound):
         assert 0 < shared_effects_test(model, **given).pvalue < 1
 
 
-@pytest.mark.filterwarnings("ignore::skmrt.exceptions.SkmrtWarning")
+@ignoring("SkmrtWarning")
 @pytest.mark.parametrize("bound", [0.25, 1])
 def test_the_weights_of_many_laboratories_follow_neither_the_rows_order_nor_the_origin(
     shared, bound

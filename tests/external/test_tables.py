@@ -13,16 +13,9 @@ from examples.validation._scenarios import drifted, varied_people
 from skmrt import EMEE, PEMEE, PWCLS, WCLS, ExternalEffect
 from skmrt.datasets import make_binary_mrt
 from skmrt.exceptions import OutcomeWarning, TableWarning
-from tests.support import without_study
+from tests.support import as_table, without_study
 
 SIZE = {"name": "paper", "n_participants": 120, "n_rows": 7200}
-
-
-def as_table(file, **changes):
-    given = {"cov": file.cov, "scale": file.scale, "n_rows": file.n_rows} | changes
-    return ExternalEffect.from_table(
-        file.coef, name="paper", n_participants=file.n_participants, **given
-    )
 
 
 def test_ratios_with_intervals_are_kept_as_logs():
@@ -92,10 +85,7 @@ def worst_bias_over_reported(model, ours, file, f):
     """Differentiate the estimate by a table's coefficients, and find the worst of size B."""
 
     def fitted(shift, **changes):
-        given = {"cov": file.cov, "scale": file.scale, "name": "paper", "n_rows": file.n_rows}
-        table = ExternalEffect.from_table(
-            file.coef + shift, **given, n_participants=file.n_participants
-        )
+        table = as_table(file, coef=file.coef + shift)
         return clone(model).set_params(external_effects=table, **changes).fit(**ours)
 
     # λ moves with the estimate too, so the table is first put where the internal study is.

@@ -32,7 +32,7 @@ from skmrt import (
 )
 from skmrt.datasets import make_distal_mrt
 from skmrt.preprocessing import window
-from tests.support import STEPS, arm_columns, fit, ignoring, make, small_trial
+from tests.support import STEPS, arm_columns, as_table, fit, ignoring, make, small_trial
 
 pytestmark = ignoring("SkmrtWarning")
 
@@ -445,8 +445,7 @@ def test_values_computed_from_a_column_do_not_pass_for_it(steps, argument, colum
 @pytest.mark.parametrize("bound", [None, 0.1])
 def test_a_bound_on_a_table_says_what_it_takes_of_the_noise(df, bound):
     file = from_a_summary(df).external_effects
-    sizes = {"n_participants": file.n_participants, "n_rows": file.n_rows}
-    table = ExternalEffect.from_table(file.coef, cov=file.cov, name="paper", **sizes)
+    table = as_table(file)
     for effect in (file, table):
         model = make(PWCLS, external_effects=effect, max_discrepancy=bound)
         methods = report(fit(model, df[df["study"] == 1])).methods
