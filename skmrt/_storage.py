@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from skmrt._messages import warn
 from skmrt.exceptions import VersionWarning
 
-VERSION = "0.4.0"
+VERSION = "0.5.0"
 TAGGED: dict[str, Any] = {}
 T = TypeVar("T")
 

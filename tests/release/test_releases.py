@@ -16,12 +16,17 @@ from sklearn import clone
 
 import skmrt
 from skmrt import PWCLS, ExternalEffect
-from tests.release import program, second_program, third_program
+from tests.release import fourth_program, program, second_program, third_program
 from tests.support import ROOT, unavailable
 
 # Each release, with the programs that could be written against it.
-PROGRAMS = [program, second_program, third_program]
-RELEASES = {"4dd9e3d": PROGRAMS[:1], "36e69f1": PROGRAMS[:2], "e243009": PROGRAMS}
+PROGRAMS = [program, second_program, third_program, fourth_program]
+RELEASES = {
+    "4dd9e3d": PROGRAMS[:1],
+    "36e69f1": PROGRAMS[:2],
+    "e243009": PROGRAMS[:3],
+    "6370a41": PROGRAMS,
+}
 DISPERSION = "λ took every study to be as noisy as the internal one"
 CENTRING = "the outcome's implied standard deviation followed the summary's centring"
 SCORE = "the outcome's term of the score followed the model of p_h"
@@ -80,6 +85,7 @@ CORRECTED = {
         "a term beside its square": "a term's name also stood for other terms of its variable",
         "report": "different quantities of two fits shared a row",
     },
+    "6370a41": {},
 }
 # The search for √λ stops within 1e-4, and rounding can decide where. At one of these 21 bounds, a
 # change of 1e-9 in the bound moves the table by 3e-4, and so does another order of arithmetic.
@@ -239,7 +245,7 @@ def test_stored_reports_and_plans_of_several_arms_are_whole(run):
     assert stored["report"].references[0] in " ".join(stored["report"].as_text().split())
 
 
-@pytest.mark.parametrize("commit", ["36e69f1", "e243009"])
+@pytest.mark.parametrize("commit", ["36e69f1", "e243009", "6370a41"])
 def test_stored_plans_imputations_and_summaries_give_their_figures(run, commit, tmp_path):
     release = run(commit, second_program)
     stored = {name: pickle.loads(value) for name, value in release["reports"].items()}
@@ -262,6 +268,26 @@ def test_stored_plans_imputations_and_summaries_give_their_figures(run, commit, 
         assert_same_figures(
             second_program.figures(model.fit(**data), data), release["figures"][name]
         )
+
+
+def test_a_stored_file_of_version_2_and_stored_checks_give_their_figures(run, tmp_path):
+    release = run("6370a41", fourth_program)
+    stored = {name: pickle.loads(value) for name, value in release["reports"].items()}
+    found = {
+        "wide report": stored["wide report"].table,
+        "test of means": stored["test of means"].mean_differences,
+        "breakdown of a shift": stored["breakdown of a shift"].table,
+        "combined": stored["combined"].conf_int(),
+    }
+    assert_same_figures(found, {name: release["tools"][name] for name in found})
+    for write in ("as_text", "as_html", "as_markdown", "as_latex"):
+        assert "Stress" in getattr(stored["wide report"], write)()
+
+    assert '"version": 2' in stored["file"]
+    (tmp_path / "pilot.json").write_text(stored["file"])
+    model, data = analysis(fourth_program, "a version 2 file")
+    model.set_params(external_effects=ExternalEffect.load(tmp_path / "pilot.json")).fit(**data)
+    assert_same_figures(fourth_program.figures(model, data), release["figures"]["a version 2 file"])
 
 
 @pytest.mark.parametrize(("commit", "written"), RUNS, ids=label)
