@@ -137,8 +137,7 @@ class OutcomeWarning(SkmrtWarning):
     """The outcome may not be what it is taken for, or does not suit the method.
 
     A count looks like no and yes coded as 1 and 2, a summary is of an outcome of another name, or a
-    proximal outcome never changes within a participant. Under a bound, an outcome is so skewed that
-    the weights of several studies may bias the estimate.
+    proximal outcome never changes within a participant.
     """
 
 

@@ -23,9 +23,7 @@ WEIGHTED = ["rmse", "bias", "bias_in_sd", "coverage", "warned", "n_failed"]
 def bounds(options: argparse.Namespace) -> None:
     """Put the discrepancy at the bound, in several shapes and settings."""
     own = {"own trial": WCLS("x", **COMMON), "no bound": PWCLS(**DRIFTED)}
-    models = own | {
-        f"B = {b}": PWCLS(**DRIFTED, max_discrepancy=b) for b in (0.03, 0.05, 0.1, 0.3, 1, np.inf)
-    }
+    models = own | {f"B = {b}": PWCLS(**DRIFTED, max_discrepancy=b) for b in (0.03, 0.05, 0.1)}
     show("drifted, with no discrepancy", run(models, designs.drifted, options), BOUNDED)
     for b in (0.03, 0.05, 0.1):
         models = {"no bound": own["no bound"], f"B = {b}": PWCLS(**DRIFTED, max_discrepancy=b)}

@@ -24,7 +24,6 @@ WARNINGS = {
     "misfit": "seems to lack",
     "discrepancy": "differs from the internal",
     "precision": "lost precision",
-    "skew": "outcome is skewed",
 }
 Design = Callable[[int], Data]
 
@@ -205,34 +204,51 @@ def attacks(options: argparse.Namespace) -> None:
     _table("Other designs, B = 0.05", cases, options)
 
 
-def _under_one_label(seed: int) -> Data:
-    data = designs.many_lower(seed)
-    X = data["X"]
-    return data | {"X": X.assign(id=X["id"] + 1000 * X["study"], study=X["study"].clip(upper=1))}
-
-
-def _from_tables(seed: int) -> list[float]:
-    data, effects = designs.many_lower(seed), []
+def _from_summaries(design: Design, S: str, seed: int) -> list[float]:
+    """Borrow from a file of each external study, and then from its table."""
+    data, files = design(seed), []
     given, (own, *others) = arguments(data), (rows for _, rows in data["X"].groupby("study"))
     for number, rows in enumerate(others):
-        pilot = WCLS("x", controls="x + w").fit(**given | {"X": rows, "study": None})
-        effects.append(as_table(ExternalEffect.from_estimator(pilot, f"pilot {number}")))
-    fit = bounded("1", "x", 0.05, controls="x + w", external_effects=effects)
-    fit.fit(**given | {"X": own})
-    return [_interval(fit, data, None)[0], any(WARNINGS["skew"] in w for w in fit.warnings_)]
+        pilot = WCLS(S, controls="x + w").fit(**given | {"X": rows, "study": None})
+        files.append(ExternalEffect.from_estimator(pilot, f"pilot {number}"))
+    models = [
+        bounded("1", S, 0.05, controls="x + w", external_effects=effects)
+        for effects in (files, list(map(as_table, files)))
+    ]
+    alone = _interval(WCLS(controls="x + w", internal=0).fit(**given), data, None)[1]
+    found = [_interval(model.fit(**given | {"X": own}), data, None) for model in models]
+    return [value for covers, width in found for value in (100 * covers, width / alone)]
 
 
 def skews(options: argparse.Namespace) -> None:
-    """Weight several studies by their own noise, where the outcome is skewed."""
-    variants: dict[str, Design] = {
-        "seven external studies": designs.many_lower,
-        "two": partial(designs.many_lower, n_studies=3),
-        "seven under one label": _under_one_label,
-        "seven, p = 0.4": partial(designs.many_lower, p=0.4),
-        "seven, p = 0.5": partial(designs.many_lower, p=0.5),
-        "seven, a normal outcome": partial(designs.many_lower, skewed=False),
+    """Borrow where the outcome is skewed, so that a low estimate comes with a low variance."""
+    model = partial(bounded, "1", bound=0.05, controls="x + w")
+    risk = PEMEE("1", "1", **COMMON, max_discrepancy=0.1)
+    cases = {
+        "engagement, one study of 100": (
+            model("1"),
+            partial(designs.engagement, n_external=1, size=100),
+        ),
+        "engagement, two of 25": (model("1"), partial(designs.engagement, n_external=2)),
+        "engagement, seven of 25": (model("1"), designs.engagement),
+        "engagement, seven, three arms": (model("1"), designs.engagement_in_three_arms),
+        "engagement, seven, a variance model": (
+            model("1", variance_model="auto"),
+            designs.engagement,
+        ),
+        "the same with no bound and no discrepancy": (
+            bounded("1", "1", None, controls="x + w", variance_model="auto"),
+            partial(designs.engagement, lower=0),
+        ),
+        "p = 0.2, seven": (model("x"), designs.many_lower),
+        "p = 0.2, seven, a variance model": (model("x", variance_model="auto"), designs.many_lower),
+        "a rare event, two": (risk, partial(designs.rare_events, n_external=2)),
+        "a rare event, seven": (risk, designs.rare_events),
     }
-    model = bounded("1", "x", 0.05, controls="x + w")
-    _table("Each study lower by B = 0.05", {n: (model, d) for n, d in variants.items()}, options)
-    found = 100 * repeat(_from_tables, options).mean(0)
-    show("Seven tables", pd.DataFrame([found], columns=["coverage", "skew"]))
+    _table("Each study lower by its bound", cases, options)
+    summarised = {"engagement": (designs.engagement, "1"), "p = 0.2": (designs.many_lower, "x")}
+    index = pd.MultiIndex.from_product([["files", "tables"], ["coverage", "width ratio"]])
+    found = {
+        n: repeat(partial(_from_summaries, *c), options).mean(0) for n, c in summarised.items()
+    }
+    show("Seven summaries", pd.DataFrame(found, index).T)

@@ -107,6 +107,42 @@ def many_skewed(seed: Any, n_studies: int = 8) -> Data:
     return trial(seed, 0, *[{"n": 25, "p": 0.2, "skewed": True, "effect": lambda d: 0}] * n_studies)
 
 
+def engagement(seed: Any, n_external: int = 7, size: int = 25, lower: float = 0.05) -> Data:
+    """Draw time in an app, which a prompt multiplies by ten. R = S = 1.
+
+    The arms are equal in size, and all the skew is in the treated one. The other studies' effect is
+    lower by `lower`.
+    """
+    mean = 0.5 * np.exp(0.59 / 8 + 1.3**2 / 2)
+    studies = [{"n": n, "skewed": True, "effect": lambda d: 0} for n in [25] + [size] * n_external]
+    data = trial(seed, 0.9 * mean, *studies)
+    d = data["X"]
+    return data | {"X": d.assign(y=d.y * (0.1 + d.a * (0.9 - (d.study > 0) * lower / mean)))}
+
+
+def engagement_in_three_arms(seed: Any) -> Data:
+    """Give those trials two kinds of prompt, with the same effect."""
+    data = engagement(seed)
+    return _in_three_arms(data | {"coef": [data["coef"]]}, seed)
+
+
+def rare_events(seed: Any, n_external: int = 7) -> Data:
+    """Draw a risk of 3% and a log relative risk of 0.7, lower by 0.1 outside. R = S = 1."""
+    data = trial(seed, 0.7, *[{"n": 25, "days": 40, "effect": usual}] * (1 + n_external))
+    d = data["X"]
+    risk = 0.03 * np.exp(d.a * (0.7 - 0.1 * (d.study > 0)))
+    return data | {"X": d.assign(y=np.random.default_rng([seed, 1]).binomial(1, risk))}
+
+
+def prompted_response(seed: Any, level: float = 1.0) -> Data:
+    """Let a prompt make y likelier to be seen, in the internal study alone. R = 1, S = home."""
+    data = trial(seed, 0.2, {"n": 40, "effect": usual}, {"n": 80, "effect": usual, "level": level})
+    d = data["X"]
+    chance = np.where(d.study, 0.85, 0.65 + 0.25 * d.a)
+    seen = np.random.default_rng([seed, 1]).random(len(d)) < chance
+    return data | {"X": d.assign(y=d.y.where(seen))}
+
+
 def observational(seed: Any) -> Data:
     """Let w confound the external study, whose p is unknown. R = 1, S = home."""
     both = {"effect": usual, "curve": 0.5}

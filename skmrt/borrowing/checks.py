@@ -25,9 +25,9 @@ def check_shared_effect(
     fit = relied_on or in_doubt
     if fit is None:
         return
-    analysis, sources = fit.equation.analysis, fit.equation.sources
+    analysis = fit.equation.analysis
     in_use = np.flatnonzero(fit.lambdas)
-    summaries = [sources.names[j] for j in in_use if j >= sources.n_studies]
+    summaries = [fit.sources[j].name for j in in_use if j not in analysis.all_studies]
     if summaries and analysis.spec.shared.variables:
         remark(
             f"The formula of the shared moderators cannot be checked against {listing(summaries)}, "

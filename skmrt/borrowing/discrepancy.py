@@ -9,16 +9,16 @@ from scipy import linalg, special
 from skmrt._messages import listing, silenced, warn
 from skmrt._typing import Array
 from skmrt.borrowing.equation import SharedFit
-from skmrt.borrowing.lambdas import contribution_of
 from skmrt.borrowing.linearised import Linearised
+from skmrt.borrowing.sources import Source, Summary
 from skmrt.exceptions import DiscrepancyWarning, EstimationError
 from skmrt.inference.degrees import satterthwaite_df
 from skmrt.inference.testing import wald_test
 
-_LEVEL = 0.001  # for each source
+_LEVEL = 0.001  # for each source: the advice is to give up borrowing, so it must rarely be wrong
 _LEVEL_OF_ALL = 0.01  # where there are many
-_SCREEN_LEVEL = 0.02
-_NULL = 1e-9
+_SCREEN_LEVEL = 0.02  # far above those, since the screen is a first-order one
+_NULL = 1e-9  # relative size that is rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +43,9 @@ def common_directions(first_unknown: Array, second_unknown: Array) -> Array:
     return linalg.null_space(unknown.T, 1e-6) if unknown.size else np.eye(len(unknown))
 
 
-def _of_summary(fit: SharedFit, number: int) -> _Own:
-    term, effect = fit.summaries[number], fit.equation.summaries[number].effect
-    inverse, unknown = _inverse_and_null(term.H)
-    return _Own(inverse @ term.pull, term.noise @ inverse, unknown, effect.n_participants)
+def _of_summary(summary: Summary) -> _Own:
+    inverse, unknown = _inverse_and_null(summary.H)
+    return _Own(inverse @ summary.pull, summary.noise @ inverse, unknown, summary.n_participants)
 
 
 def _to_first_order(fit: SharedFit, sums: Linearised, study: int) -> _Own:
@@ -76,12 +75,13 @@ def _may_differ(source: _Own, internal: _Own) -> bool:
 def _pvalue(fit: SharedFit, number: int, internal: _Own) -> float:
     """Test a source against the internal study, allowing for the worst that its bound permits."""
     equation = fit.equation
-    if number < equation.sources.n_studies:
-        own = equation.alone(number, fit.rows)
-        source, term = _refitted(own, number), contribution_of(own, number)
+    term: Source = fit.sources[number]
+    if isinstance(term, Summary):
+        source = _of_summary(term)
     else:
-        source = _of_summary(fit, number - equation.sources.n_studies)
-        term = contribution_of(fit, number)
+        own = equation.alone(number, fit.rows)
+        source = _refitted(own, number)
+        term = own.sources[number]
     common = common_directions(source.unknown, internal.unknown)
     rank = common.shape[1]
     if min(source.n_participants, internal.n_participants) <= rank:
@@ -93,20 +93,20 @@ def _pvalue(fit: SharedFit, number: int, internal: _Own) -> float:
     # Hotelling's scaling: the covariance is estimated, and a level of 0.001 lies far in the tail.
     df = satterthwaite_df(phi, side, {1: source.n_participants})
     phi = phi * np.sqrt((df + rank - 1) / df)
-    gain = equation.sources.bounds[number] * _inverse_and_null(term.H)[0] @ common
+    gain = equation.analysis.bounds[number] * _inverse_and_null(term.H)[0] @ common
     bias = [root @ gain for root in term.bias]
     return wald_test((source.theta - internal.theta) @ common, phi, df, bias=bias).pvalue
 
 
 def warn_of_discrepancy(fit: SharedFit, sums: Linearised) -> None:
     """Warn where a source in use differs from the internal study beyond its bound and chance."""
-    equation, sources = fit.equation, fit.equation.sources
+    equation = fit.equation
     in_use = np.flatnonzero(fit.lambdas)[1:].tolist()
 
     def roughly(number: int) -> _Own:
-        if number < sources.n_studies:
-            return _to_first_order(fit, sums, number)
-        return _of_summary(fit, number - sources.n_studies)
+        if isinstance(source := fit.sources[number], Summary):
+            return _of_summary(source)
+        return _to_first_order(fit, sums, number)
 
     internal = roughly(0)
     suspects = [number for number in in_use if _may_differ(roughly(number), internal)]
@@ -118,7 +118,7 @@ def warn_of_discrepancy(fit: SharedFit, sums: Linearised) -> None:
         except EstimationError:  # too small a study to be fitted alone
             continue
         if pvalue < min(_LEVEL, _LEVEL_OF_ALL / len(in_use)):
-            refuted[sources.names[number]] = pvalue
+            refuted[fit.sources[number].name] = pvalue
     if not refuted:
         return
     if equation.analysis.spec.is_bounded:

@@ -11,20 +11,23 @@ from typing import Any
 
 import numpy as np
 
+from skmrt._lazy import lazy
 from skmrt._messages import silenced
 from skmrt._typing import Array
+from skmrt.borrowing.sources import Source, Summary, study_rows
 from skmrt.borrowing.summaries import Matched, match_summary
-from skmrt.borrowing.tradeoff import Contribution
 from skmrt.equations.clusters import Rows
 from skmrt.equations.dual import Value
 from skmrt.equations.kept import KeptSums
 from skmrt.equations.regression import RowFunction
 from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.blocks import Effect, Regression, Weighting, minus
+from skmrt.fitting.carriers import people_of
 from skmrt.fitting.scales import equations_of
+from skmrt.inference.people import People
 from skmrt.nuisance.columns import Recipe
 
-_NULL = 1e-11  # relative size of an eigenvalue that counts as zero
+_NULL = 1e-11  # relative size of an eigenvalue that is rounding, in sums over millions of rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +47,7 @@ class SharedFit:
     tau: Regression
     lambdas: Array  # λ of each source
     rows: RowPrecision | None
-    summaries: list[Contribution]  # their terms, at λ = 1
+    summaries: list[Summary]
     unknown: Array  # as columns, the directions of β_s that no source in use has
     unweighted: Regression  # the fit that this one was reached from, with every weight at 1
     ratios: Array | float = 1.0  # each source's ρ, which is measured only under a bound
@@ -55,15 +58,36 @@ class SharedFit:
         by_row = self.rows
         return self.tau.baseline if by_row is None else lambda rows: rows.of(by_row.precision)
 
+    @lazy
+    def sources(self) -> list[Source]:
+        """The studies, the internal one first, and then the summaries."""
+        analysis = self.equation.analysis
+        studies = study_rows(analysis, self.tau, self.row_scale, self.lambdas, self.summaries)
+        return [*studies, *self.summaries]
+
+    @lazy
+    def people(self) -> People:
+        """Who carries β_s, on the design's basis."""
+        in_use = np.flatnonzero(self.lambdas).tolist()
+        ratios = np.broadcast_to(self.ratios, len(self.lambdas))
+        carriers = [self.sources[j].carriers for j in in_use]
+        return people_of(carriers, self.lambdas[in_use], ratios[in_use])
+
+    @property
+    def summary_noise(self) -> Array:
+        """A root of the covariance of the summaries' weighted terms."""
+        lambdas = self.lambdas[len(self.equation.analysis.all_studies) :]
+        roots = [w * summary.noise for w, summary in zip(lambdas, self.summaries, strict=True)]
+        return np.vstack([np.empty((0, len(self.unknown))), *roots])
+
 
 class SharedEquation:
     """The equation for the effect given S, on the analysis's scale."""
 
     def __init__(self, analysis: Analysis) -> None:
         self.analysis = analysis
-        self.sources = analysis.sources
         self.summaries: list[Matched] = []
-        self._kept = KeptSums(np.ones(len(self.sources.names)))
+        self._kept = KeptSums(np.ones(len(analysis.bounds)))
         internal = cache(lambda: self.alone(0).tau)  # a table is read with its help
         self.summaries = [
             match_summary(analysis, e, internal) for e in analysis.spec.external_effects
@@ -75,8 +99,8 @@ class SharedEquation:
 
     def in_full(self) -> SharedFit:
         """Give every source the weight 1, but for those whose bound is infinite."""
-        fit = self.solve(np.ones(len(self.sources.names)))
-        return self.with_lambdas(fit, np.isfinite(self.sources.bounds).astype(float))
+        bounds = self.analysis.bounds
+        return self.with_lambdas(self.solve(np.ones(len(bounds))), 1.0 * np.isfinite(bounds))
 
     def with_lambdas(self, fit: SharedFit, lambdas: Array) -> SharedFit:
         """Solve again with other λ."""
@@ -88,16 +112,17 @@ class SharedEquation:
         """Fit one study's rows, as a side calculation that raises no warning of its own."""
         self.analysis.fit_nuisances()
         with silenced():
-            return self.solve(1.0 * (np.arange(len(self.sources.names)) == study), rows)
+            return self.solve(1.0 * (np.arange(len(self.analysis.bounds)) == study), rows)
 
     def solve(self, lambdas: Array, rows: RowPrecision | None = None) -> SharedFit:
         """Solve with these λ on the sources, and this precision of the rows."""
         analysis = self.analysis
         studies = [study for study in analysis.all_studies if lambdas[study]]
-        terms = [summary.contribution(rows is not None) for summary in self.summaries]
-        weighted = list(zip(lambdas[self.sources.n_studies :], terms, strict=False))
-        penalty: Any = sum(share * term.H for share, term in weighted) if terms else None
-        pull = sum(share * term.pull for share, term in weighted)
+        by_precision = rows is not None and not analysis.spec.is_bounded
+        terms = [summary.source(by_precision) for summary in self.summaries]
+        weighted = list(zip(lambdas[len(analysis.all_studies) :], terms, strict=False))
+        penalty: Any = sum(w * term.H for w, term in weighted) if terms else None
+        pull = sum(w * term.pull for w, term in weighted)
         unknown = _unknown_directions(analysis, studies, penalty)
         if unknown.size:  # held at 0, which changes no fitted effect on the rows in use
             size = len(analysis.trial.y) * (1 if rows is None else rows.precision.mean())
@@ -136,10 +161,3 @@ def for_unweighted_rows(fit: SharedFit) -> Regression:
         return minus(plain.residual(rows), minus(tau(rows), plain(rows)))
 
     return tau if plain is tau else replace(tau, residual=residual)
-
-
-def summary_noise(fit: SharedFit) -> Array:
-    """Return a root of the covariance of the summaries' terms."""
-    lambdas = fit.lambdas[fit.equation.sources.n_studies :]
-    rows = [share * term.noise for share, term in zip(lambdas, fit.summaries, strict=True)]
-    return np.vstack([np.empty((0, len(fit.unknown))), *rows])

@@ -9,45 +9,24 @@ from skmrt._messages import listing, silenced, warn
 from skmrt._typing import Array
 from skmrt.equations.combine import Estimate
 from skmrt.equations.dual import total
+from skmrt.equations.kept import KeptSums
 from skmrt.exceptions import EstimationError, PrecisionWarning
 from skmrt.fitting.analysis import Analysis
-from skmrt.fitting.blocks import UNWEIGHTED, Regression, weigh_and_centre
+from skmrt.fitting.blocks import Regression, Weighting
 from skmrt.fitting.carriers import people_in
 from skmrt.fitting.scales import equations_of
 from skmrt.inference.intervals import Inference
 from skmrt.inference.people import effective_df
 from skmrt.results.target import names_by_arm
 
-_CLEAR_LOSS = 1.1  # ratio of standard errors
+# A loss is a ratio of standard errors. Sound trials often reach the first limit by chance, so it
+# must also pass a one-sided test at 10%. One outlier is a loss that no such test can show.
+_CLEAR_LOSS = 1.1
 _CLEAR_Z = 1.28
-_GROSS_LOSS = 1.25  # one outlier is a loss, though no test on participants can show it
-_SCREEN, _EXACT_SCREEN = 0.95, 1.05
-_TINY_STUDY = 10  # participants
-
-
-def _may_have_lost(analysis: Analysis, phi: Array) -> bool:
-    """Rule out most fits with weighted least squares on the internal rows."""
-    trial, span = analysis.trial, analysis.trial.spans[0]
-    f, y, received = analysis.f_r.design.columns[:, span], trial.y[span], trial.received[:, span]
-    x = np.vstack([analysis.g.design.columns[:, span], *(a * f for a in received[1:])])
-    W = analysis.clusters.collect(lambda r: weigh_and_centre(analysis, analysis.r_level, r)[0], [0])
-    weighted = x * (W if trial.weight is None else W * trial.weight[span])
-    inverse = np.linalg.pinv(weighted @ x.T, 1e-10, hermitian=True)
-    error = y - inverse @ (weighted @ y) @ x
-    if np.abs(error).max() < 1e-9 * np.abs(y).max():  # both standard errors are rounding
-        return False
-    if analysis.spec.scale.follows_baseline:
-        error /= y.mean() or 1
-    to_raw = np.kron(np.eye(len(received) - 1), analysis.f_r.design.to_raw)
-    lengths = trial.lengths[trial.participant_study == 0]
-    moves = to_raw @ inverse[-to_raw.shape[1] :] @ weighted * error
-    own = np.add.reduceat(moves, np.cumsum(lengths) - lengths, axis=1)
-    # For a difference with known weights that is the own trial's sandwich, and elsewhere a guide.
-    is_exact = not (
-        analysis.spec.scale.follows_baseline or trial.unknown_p_h or analysis.missingness
-    )
-    screen = _EXACT_SCREEN if is_exact else _SCREEN
-    return bool((np.sum(phi**2, axis=0) > screen**2 * np.sum(own**2, axis=1)).any())
+_GROSS_LOSS = 1.25
+_NOISIER = 1.3  # ratio of variances that is named as the cause; it about gives a clear loss
+_TINY_STUDY = 10  # participants, below which a standard error is itself uncertain by a quarter
+_ROUNDING = 1e-9  # relative to the outcome: residuals this small mean an exact fit
 
 
 def _likely_cause(analysis: Analysis, pooled: Regression, own: Regression, can_weight: bool) -> str:
@@ -63,13 +42,13 @@ def _likely_cause(analysis: Analysis, pooled: Regression, own: Regression, can_w
     if (
         analysis.external
         and not analysis.spec.controls_by_study
-        and noise(pooled, analysis.internal) > 1.3 * inside
+        and noise(pooled, analysis.internal) > _NOISIER * inside
     ):
         return (
             "The likely cause is that the studies' outcomes differ in level, or in how they depend "
             "on the controls. Set controls_by_study=True."
         )
-    seems_noisier = bool(analysis.external) and noise(pooled, analysis.external) > 1.3 * inside
+    seems_noisier = bool(analysis.external) and noise(pooled, analysis.external) > _NOISIER * inside
     n_internal = np.count_nonzero(trial.participant_study == 0)
     if n_internal < _TINY_STUDY and not seems_noisier:
         return (
@@ -108,12 +87,21 @@ def _on_internal_rows(analysis: Analysis) -> tuple[Regression, str]:
         }
     with silenced():
         fits = {
-            how: regress(analysis, analysis.r_level, analysis.internal, UNWEIGHTED)
+            how: regress(
+                analysis, analysis.r_level, analysis.internal, Weighting(kept=KeptSums(np.ones(1)))
+            )
             for how, regress in ways.items()
         }
         variances = {how: np.sum(fit.phi(spec.cov_type) ** 2) for how, fit in fits.items()}
     how = min(variances, key=variances.__getitem__)
     return fits[how], how
+
+
+def _is_exact(analysis: Analysis, own: Regression) -> bool:
+    """Tell whether the internal fit has no residual, so that its standard errors are rounding."""
+    trial, span = analysis.trial, analysis.trial.spans[0]
+    error = analysis.clusters.collect(own.error, analysis.internal)[trial.seen[span]]
+    return bool(np.abs(error).max() < _ROUNDING * np.abs(trial.y[span]).max())
 
 
 def _half_widths(analysis: Analysis, inference: Inference) -> tuple[Array, Array]:
@@ -138,16 +126,14 @@ def warn_if_less_precise(
     Under a bound an interval also allows for bias, so the lengths of the intervals are compared.
     """
     spec, study = analysis.spec, analysis.trial.participant_study
-    phi, unit, measure = (
-        estimate.phi(spec.cov_type),
-        np.ones(len(estimate.coef)),
-        "standard error of",
-    )
+    phi = estimate.phi(spec.cov_type)
+    unit = np.ones(len(estimate.coef))
+    measure = "standard error of"
     if spec.is_bounded:
         reach, own_reach = _half_widths(analysis, inference)
-        phi, unit, measure = phi * reach / own_reach, 2 * own_reach, "95% interval of length"
-    if spec.outcome_model is None and not _may_have_lost(analysis, phi):
-        return
+        phi = phi * reach / own_reach
+        unit = 2 * own_reach
+        measure = "95% interval of length"
     try:
         own, how = _on_internal_rows(analysis)
     except EstimationError:
@@ -159,7 +145,7 @@ def warn_if_less_precise(
     chance = sum(gaps[study == s].var(axis=0) * np.sum(study == s) for s in analysis.all_studies)
     is_clear = (ours - theirs > _CLEAR_Z * np.sqrt(chance)) | (ours > _GROSS_LOSS**2 * theirs)
     lost = (ours > _CLEAR_LOSS**2 * theirs) & is_clear & (theirs > 0)
-    if lost.any():
+    if lost.any() and not _is_exact(analysis, own):
         j = int(np.argmax(lost * ours / np.where(lost, theirs, 1)))
         name = names_by_arm(analysis.trial.arms.labels, analysis.f_r.design.names)[j]
         borrowed, unborrowed = unit[j] * np.sqrt([ours[j], theirs[j]])

@@ -20,13 +20,15 @@ from skmrt.exceptions import EstimationError, MisfitWarning
 from skmrt.fitting.blocks import Effect
 from skmrt.results.target import names_by_arm
 
-_LEVEL = 0.01  # one-sided, for all coefficients together
-_MATTERS = 0.5  # standard errors
+_LEVEL = 0.01  # one-sided and for all coefficients together, so that a right formula rarely warns
+_MATTERS = 0.5  # standard errors; such a bias leaves a 95% interval covering 92%
 # A tilt absorbs most of a square, so what is left of that is a small part of the bias.
 _MATTERS_BESIDE_A_TILT = 0.15
-_SCREEN_SHARE, _SCREEN_Z = 0.6, 2.0  # below those limits, since the screen is approximate
-_BLAMED_SHARE = 0.25  # of the change
-_MOST_BEYOND = 0.5  # share of the external rows
+# The screen is approximate, so its limits on the size and on the z-value lie below those above.
+_SCREEN_SHARE = 0.6
+_SCREEN_Z = 2.0
+_BLAMED_SHARE = 0.25  # of the change, so that the advice names a few terms at most
+_MOST_BEYOND = 0.5  # share of the external rows; above it, knots at quantiles fall beyond ours
 
 Refit = Callable[[SharedFit], Estimate]
 
@@ -46,9 +48,9 @@ def _moves(sums: Linearised, gradient: Array, kept: Array) -> Array:
 
 def _refit_wider(fit: SharedFit, sums: Linearised, refit: Refit) -> Estimate:
     """Return the change of the estimate on refitting with every added column."""
-    equation, analysis = fit.equation, fit.equation.analysis
+    analysis = fit.equation.analysis
     wider = SharedEquation(WiderAnalysis(analysis, sums.wider))
-    lambdas = fit.lambdas[: equation.sources.n_studies]
+    lambdas = fit.lambdas[: len(analysis.all_studies)]
     wide = wider.solve(lambdas, fit.rows)
     if fit.rows is not None and not analysis.spec.is_bounded:
         wide = replace(wide, unweighted=wider.solve(lambdas).tau)
@@ -100,9 +102,8 @@ def warn_of_misfit(
 
     try:
         with silenced():
-            if fit.lambdas[fit.equation.sources.n_studies :].any():
-                has_rows = np.arange(len(fit.lambdas)) < fit.equation.sources.n_studies
-                fit = fit.equation.with_lambdas(fit, fit.lambdas * has_rows)
+            has_rows = np.arange(len(fit.lambdas)) < len(analysis.all_studies)
+            fit = fit.equation.with_lambdas(fit, fit.lambdas * has_rows)
             change = _refit_wider(fit, sums, refit)
     except EstimationError:
         remark(

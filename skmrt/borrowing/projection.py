@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from skmrt._typing import Array
-from skmrt.borrowing.equation import SharedFit, summary_noise
+from skmrt.borrowing.equation import SharedFit
 from skmrt.borrowing.lambdas import tradeoff_at
 from skmrt.borrowing.tradeoff import Tradeoff
 from skmrt.equations.combine import Estimate
@@ -30,5 +30,5 @@ def project_fit(fit: SharedFit, tradeoff: Tradeoff | None = None) -> Projection:
     tradeoff = tradeoff or tradeoff_at(fit, effect)
     K = tradeoff.K(fit.lambdas)
     bias = tradeoff.bias(fit.lambdas, K) if analysis.spec.is_bounded else None
-    estimate = effect.estimate.with_rows(summary_noise(fit) @ K.T)
+    estimate = effect.estimate.with_rows(fit.summary_noise @ K.T)
     return Projection(effect, estimate, bias, tradeoff.gradient)

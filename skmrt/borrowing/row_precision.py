@@ -55,6 +55,18 @@ def _for_the_user(analysis: Analysis, variances: Sequence[Variance]) -> Any:
     return pd.concat([m.add_prefix(f"study[{s}]:") for s, m in zip(labels, models, strict=True)])
 
 
+def _precision(analysis: Analysis, v: Array, inverse_variance: Array) -> Array:
+    """Return 1/(σ² v). Under a bound it only compares the rows of one study.
+
+    λ then weighs the studies, by a rule that does not follow chance as their own v would.
+    """
+    trial, precision = analysis.trial, inverse_variance / v
+    for span in trial.spans if analysis.spec.is_bounded else ():
+        unweighted, weighted = trial.mean(1 / np.array([inverse_variance, v]), span)
+        precision[span] *= unweighted / weighted
+    return precision
+
+
 def weigh_rows(fit: SharedFit) -> SharedFit:
     """Solve again with the weights 1/(σ² v), if there is a variance model."""
     equation, analysis = fit.equation, fit.equation.analysis
@@ -73,8 +85,9 @@ def weigh_rows(fit: SharedFit) -> SharedFit:
         size = np.abs(_errors(fit)) * spread
         variances = [model.fit(size, first.get(model)) for model in models]
         first = first or dict(zip(models, variances, strict=True))
+        v = np.concatenate([variance.v for variance in variances])
         rows = RowPrecision(
-            inverse_variance / np.concatenate([variance.v for variance in variances]),
+            _precision(analysis, v, inverse_variance),
             within_studies({model.studies: variance.recipe for model, variance in first.items()}),
             _for_the_user(analysis, variances),
         )

@@ -8,8 +8,8 @@ from scipy import linalg
 
 from skmrt._messages import listing, remark, silenced, warn
 from skmrt._typing import Array
+from skmrt.borrowing.sources import Summary
 from skmrt.borrowing.tables import inverse, scaled_like_internal, warn_if_spread_otherwise
-from skmrt.borrowing.tradeoff import Contribution
 from skmrt.equations.combine import root_of
 from skmrt.exceptions import OutcomeWarning
 from skmrt.external.effect import ExternalEffect
@@ -19,32 +19,58 @@ from skmrt.fitting.blocks import Regression
 from skmrt.formulas.portable import require_portable
 from skmrt.results.target import names_by_arm
 
+Sums = tuple[Array, list[Array]]  # H, and for each arm a root of how far a unit discrepancy moves b
+
+
+@dataclass(frozen=True, eq=False)
+class Stated:
+    """A summary's coefficients b, with their covariance and the sums of its rows."""
+
+    effect: ExternalEffect
+    cov: Array
+    H: Array
+    bias: list[Array]
+
+    @classmethod
+    def of(cls, effect: ExternalEffect, cov: Array, infer_sums: Callable[[], Sums]) -> "Stated":
+        """Read a file's sums, or have a table's inferred. From here on the two are alike."""
+        if effect._sums is None:
+            return cls(effect, cov, *infer_sums())
+        H, M = effect._sums
+        return cls(effect, cov, H, [root_of(matrix) @ inverse(H) for matrix in M])
+
+    def source(self, implied: Array, weight: Array) -> Summary:
+        """Return the term ``implied' weight (b − implied θ)``, where b estimates `implied` θ."""
+        gain = weight @ implied
+        return Summary(
+            self.effect.name,
+            self.effect.n_participants,
+            H=implied.T @ gain,
+            bias=[root @ gain for root in self.bias],
+            noise=root_of(self.cov) @ gain,
+            pull=self.effect.coef.to_numpy() @ gain,
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Matched:
-    """A summary's coefficients b, which estimate ``implied @ θ`` but for the `free` directions.
+    """A summary whose coefficients estimate ``implied @ θ``, but for the `free` directions.
 
     θ is β_s on the borrower's basis.
     """
 
-    effect: ExternalEffect
+    stated: Stated
     match: Match
     implied: Array
     free: Array
-    cov: Array
-    H: Array
-    bias: list[Array]  # how far a discrepancy of size 1 moves b, as a root for each arm
     row_weight: float  # what one of its rows counts for, beside the rows in use
 
-    def contribution(self, by_precision: bool) -> Contribution:
+    def source(self, by_precision: bool) -> Summary:
         """Weigh b by H, or by its precision where the rows are weighted by theirs."""
-        H = self.row_weight * (inverse(self.cov) if by_precision else self.H)
+        H = self.row_weight * (inverse(self.stated.cov) if by_precision else self.stated.H)
         if self.free.size:
             H = H - H @ self.free @ np.linalg.solve(self.free.T @ H @ self.free, self.free.T @ H)
-        gain = H @ self.implied
-        bias, pull = [root @ gain for root in self.bias], self.effect.coef.to_numpy() @ gain
-        noise, is_table = root_of(self.cov) @ gain, self.effect._fields["H"] is None
-        return Contribution(self.implied.T @ gain, bias, pull, noise, is_table)
+        return self.stated.source(self.implied, H)
 
 
 def _check_kind(analysis: Analysis, effect: ExternalEffect, arms: list[str]) -> None:
@@ -92,7 +118,7 @@ def match_summary(
     for sentence in match.notes:
         remark(sentence)
     to_raw = np.kron(np.eye(len(labels) - 1), design.to_raw[design.kept])
-    implied = np.linalg.pinv(match.theirs).round(12) @ match.ours @ to_raw
+    implied = np.linalg.pinv(match.theirs).round(12) @ match.ours @ to_raw  # its zeros exact
     free = linalg.null_space(match.theirs)
     if fields["cov"] is not None:
         cov = np.array(fields["cov"])
@@ -108,12 +134,10 @@ def match_summary(
         cov = phi.T @ phi * np.outer(*[fields["stderr"]] * 2)
         inside = analysis.trial.participant_study == 0
         warn_if_spread_otherwise(effect, influence[inside])
-    if fields["H"] is None:
-        H, bias = scaled_like_internal(analysis, effect, match, inverse(cov), implied, internal())
-    else:
-        H = np.array(fields["H"])
-        bias = [root_of(np.array(M)) @ inverse(H) for M in fields["M"]]
+    stated = Stated.of(
+        effect, cov, lambda: scaled_like_internal(analysis, effect, match, cov, implied, internal())
+    )
     # Sample weights average 1 over all rows, but a study that is left out must have no say.
-    trial, in_use = analysis.trial, analysis.sources.studies_in_use
+    trial, in_use = analysis.trial, analysis.studies_in_use
     row_weight = 1.0 if trial.weight is None else trial.weight[trial.in_studies(in_use)].mean()
-    return Matched(effect, match, implied, free, cov, H, bias, row_weight)
+    return Matched(stated, match, implied, free, row_weight)

@@ -9,6 +9,7 @@ from scipy import linalg, special
 from skmrt._messages import warn
 from skmrt._typing import Array
 from skmrt.equations.clusters import Rows
+from skmrt.equations.combine import root_of
 from skmrt.equations.dual import Value
 from skmrt.exceptions import CorrelationWarning, TableWarning
 from skmrt.external.effect import ExternalEffect
@@ -17,10 +18,13 @@ from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.blocks import Regression, times_variance, weigh_and_centre
 from skmrt.fitting.information import moments
 
-_LEVEL = 0.01  # for all pairs of coefficients together
-_DISPROPORTION = 1.2  # of standard errors
-_TOO_SMALL = 3  # times
-_QUIETEST = 0.01  # a stratum's variance of a row, over the mean one
+_LEVEL = 0.01  # for all pairs of coefficients together, so that a sound table rarely warns
+_DISPROPORTION = 1.2  # of standard errors; less is about what a table's rounding can cause
+_TOO_SMALL = 3  # times; a quieter outcome seldom gives that, and a typed variance gives far more
+# A stratum's variance of a row, over the mean one. A stratum with no events would otherwise have 0,
+# and be divided by.
+_QUIETEST = 0.01
+_FAINT = 1e-9  # relative size of what is added so that a matrix can be inverted
 
 
 def inverse(matrix: Array) -> Array:
@@ -57,8 +61,11 @@ def _evened(V: Array, actual: Array, if_alike: Array) -> Array:
     A small stratum that is quiet, or rich in events, otherwise passes for a large one, in which a
     discrepancy within the bound would have to be small.
     """
-    # The map leaves alone any direction that the internal study lacks.
-    faint = 1e-9 * np.trace(inverse(V) @ if_alike) * V + 1e-100 * V
+    size = np.trace(inverse(V) @ if_alike)  # of the internal covariance, in units of V
+    if not size:  # the internal fit has no residual, so shows nothing to even out
+        return V
+    # With this added to both, the map leaves alone any direction that the internal study lacks.
+    faint = _FAINT * size * V
     ratios, axes = linalg.eigh(actual + faint, if_alike + faint)
     to_alike = np.linalg.solve(axes.T, axes.T / np.sqrt(np.maximum(ratios, _QUIETEST))[:, None])
     return to_alike @ V @ to_alike.T
@@ -70,16 +77,32 @@ def _root_of_larger(first: Array, second: Array) -> Array:
     return np.sqrt(np.maximum(ratios, 1))[:, None] * np.linalg.inv(axes)
 
 
+def _inverse_row_variance(precision: Array, is_intercept: Array, total: float) -> float:
+    """Return V⁻¹ over H. The intercepts' entries of H add up to Σu, which is `total`."""
+    return np.diag(precision)[is_intercept].sum() / total
+
+
+def scaled_to_even_rows(
+    effect: ExternalEffect, V: Array, mean_u: float
+) -> tuple[Array, list[Array]]:
+    """Do as `scaled_like_internal` for two arms, where there are no internal rows to go by."""
+    total, precision = effect.n_rows * mean_u, inverse(V)
+    H = precision / _inverse_row_variance(precision, effect._is_intercept, total)
+    return H, [root_of(inverse_moments(V, total, effect._is_intercept, np.inf))]
+
+
 def scaled_like_internal(
     analysis: Analysis,
     effect: ExternalEffect,
     match: Match,
-    precision: Array,
+    cov: Array,
     implied: Array,
     internal: Regression,
 ) -> tuple[Array, list[Array]]:
     """Give a table H ∝ V⁻¹ with the internal study's mean of u, and a root of each arm's G⁻¹."""
-    trial, level, n_arms = analysis.trial, analysis.s_level, match.arm.max() + 1
+    trial, level = analysis.trial, analysis.s_level
+    n_arms = match.arm.max() + 1
+    precision = inverse(cov)
 
     def untreated(rows: Rows) -> Array:
         W = weigh_and_centre(analysis, level, rows)[0] / level.p(rows)[0]
@@ -106,7 +129,7 @@ def scaled_like_internal(
     row_variances = trial.mean(squares, span) / mean_u
     totals = effect.n_rows * mean_u
     if match.is_intercept.sum() == n_arms:
-        ratio = np.diag(precision)[match.is_intercept].sum() / totals.sum()
+        ratio = _inverse_row_variance(precision, match.is_intercept, totals.sum())
     else:  # no entry is Σu, so match the information per row
         inside = moments(analysis, level, [0], None)[0] * risk / trial.size(0)
         ratio = np.trace(np.linalg.pinv(inside, hermitian=True) @ implied.T @ precision @ implied)
@@ -123,7 +146,7 @@ def scaled_like_internal(
         evened = _evened(V, *(to_table @ each @ to_table.T for each in covariances))
         # The table's rows may all be alike, or differ as the internal ones do. Allow for either.
         either = (
-            inverse_moments(each, total, intercept, max(quietest, 1e-12 / ratio))
+            inverse_moments(each, total, intercept, max(quietest, _FAINT / ratio))
             for each in (V, evened)
         )
         bias.append(_root_of_larger(*either) @ np.eye(len(own))[own])

@@ -15,7 +15,7 @@ from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.blocks import Effect, Regression, Weighting, minus, solve_gaps, wcls
 from skmrt.fitting.requirements import require_participants
 
-_TOLERATED_BIAS = 0.3  # standard errors
+_TOLERATED_BIAS = 0.3  # standard errors; such a bias costs a 95% interval one point
 
 
 def _augmented(analysis: Analysis, tau: Regression, study: int) -> Effect:

@@ -1,7 +1,7 @@
-"""The weights λ that give the shortest intervals under a bound on each study's discrepancy."""
+"""The weights λ that give the shortest intervals under a bound on each source's discrepancy."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -9,42 +9,27 @@ from scipy import interpolate, optimize
 
 from skmrt._lazy import lazy
 from skmrt._typing import Array
-from skmrt.borrowing.dispersion import Dispersion, Scatter, relative_dispersion
-from skmrt.inference.bias import Bias, folded_excess
+from skmrt.borrowing.dispersion import common_dispersion, relative_dispersions
+from skmrt.borrowing.sources import Source
+from skmrt.inference.bias import folded_excess
 
-_NEGLIGIBLE = 1e-10  # share of the information
-_TOLERANCE = 1e-4  # on √λ
-_NO_LOSS = 1e-6  # relative length; the rest is rounding
+_RIDGE = 1e-10  # share of the information: enough to invert H, and too little to move a figure
+_NO_LOSS = 1e-6  # relative length; a coefficient that no source informs differs by less
 _LEAST_LAMBDA = 1e-6  # a smaller one gains nothing, and leaves the equation nearly singular
-
-
-@dataclass(frozen=True, eq=False)
-class Contribution:
-    """What one study adds to the S-level equation at λ = 1.
-
-    Rows add through their own equations. A summary adds ``pull − H β``, of covariance noise'noise.
-    """
-
-    H: Array
-    bias: Bias  # a root of each arm's M
-    pull: Array = field(default_factory=lambda: np.empty(0))
-    noise: Array = field(default_factory=lambda: np.empty((0, 0)))
-    is_table: bool = False  # H is then a multiple of the precision, and says nothing of the rows
+_TINY = 1e-150  # stands for a standard error or a bias of 0 that is divided by
 
 
 @cache
-def _normal_excess() -> tuple[Array, Array]:
+def _normal_excess() -> interpolate.CubicSpline:
+    """Interpolate k − r, where a 95% half-width is SE·k at r = bias/SE. It is flat from r = 4."""
     ratios = np.linspace(0, 4, 2001)
-    return ratios, folded_excess(ratios, 1e9, 0.05)
+    return interpolate.CubicSpline(ratios, folded_excess(ratios, 1e9, 0.05))
 
 
-@cache
-def _smooth_excess() -> interpolate.CubicSpline:
-    """A search that follows derivatives stalls at the corners of straight segments.
-
-    The search for one λ needs no derivative, so keeps the segments and its released figures.
-    """
-    return interpolate.CubicSpline(*_normal_excess())
+def _in_standard_errors(ratio: Array) -> Array:
+    """Return the half-width of a normal 95% interval that allows for this bias."""
+    excess = _normal_excess()
+    return ratio + excess(np.minimum(ratio, excess.x[-1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,14 +39,14 @@ class Tradeoff:
     The internal study comes first, with λ = 1 and a bound of 0.
     """
 
-    studies: Sequence[Contribution]
+    sources: Sequence[Source]
     bounds: Array
     gradient: Array
 
     @lazy
     def H(self) -> Array:
         """Each source's H_j, stacked."""
-        return np.array([study.H for study in self.studies])
+        return np.array([source.H for source in self.sources])
 
     def information(self, lambdas: Array) -> Array:
         """Return Σ λ_j H_j."""
@@ -69,8 +54,8 @@ class Tradeoff:
 
     def _inverse(self, lambdas: Array) -> Array:
         H = self.information(lambdas)
-        # A level of S that no study in use has is no part of the target either.
-        H.flat[:: len(H) + 1] += _NEGLIGIBLE * H.trace() / len(H)
+        # A level of S that no source in use has is no part of the target either.
+        H.flat[:: len(H) + 1] += _RIDGE * H.trace() / len(H)
         return np.linalg.inv(H)
 
     def K(self, lambdas: Array) -> Array:
@@ -78,147 +63,88 @@ class Tradeoff:
         return self.gradient @ self._inverse(lambdas)
 
     def bias(self, lambdas: Array, K: Array) -> list[Array]:
-        """Return B_j λ_j root(M_jk) K' for each study and arm."""
+        """Return B_j λ_j root(M_jk) K' for each source and arm."""
         return [
-            bound * share * root @ K.T
-            for study, bound, share in zip(self.studies, self.bounds, lambdas, strict=True)
-            if share and bound
-            for root in study.bias
+            bound * weight * root @ K.T
+            for source, bound, weight in zip(self.sources, self.bounds, lambdas, strict=True)
+            if weight and bound
+            for root in source.bias
         ]
 
-    def dispersion(self, scatters: Sequence[Scatter], lambdas: Array, root: Array) -> Dispersion:
-        """Measure the noise in a fit whose λ are 0 or 1, and whose β_s has covariance root'root."""
-        ratios = np.array([relative_dispersion(source, scatters[0]) for source in scatters])
-        H, working = self.information(lambdas), self.information(lambdas * ratios)
-        # Each φ is a variance as estimated, over what it would be at φ = 1.
-        trace = max(float(np.sum(root @ H * root)), 1e-200)
-        common = trace / np.sum(np.linalg.pinv(H, hermitian=True) * working)
-        # A coefficient's own φ is measured as if there were no table, which would blur it.
-        measured = lambdas * ~self._is_table
-        K = self.K(measured)
-        variances = np.sum((root @ H @ K.T) ** 2, axis=0) - self._from_tables(lambdas, K)
-        by_coefficient = np.maximum(variances, 0) / self._working(measured, ratios, K)
-        return Dispersion(ratios, common, by_coefficient)
+    def dispersions(self) -> Array:
+        """Measure each source's φρ_j. The sources must be those of the fit in full."""
+        in_full = np.isfinite(self.bounds).astype(float)
+        ratios = relative_dispersions(self.sources, in_full, self.K(in_full))
+        return common_dispersion(self.sources, in_full, ratios) * ratios
+
+    def best_lambdas(self, dispersions: Array) -> Array:
+        """Minimise the mean length of the normal 95% intervals, relative to that at λ = 0."""
+        # With no bias to fear, the best λ is the inverse of the dispersion.
+        lambdas = np.where(self.bounds == 0, dispersions[0] / dispersions, 0)
+        if len(self._limited):
+            lambdas[self._limited] = self._search(lambdas.copy(), dispersions)
+        lambdas[1:] *= self._factor_at_which_none_loses(lambdas)
+        return np.where(lambdas < _LEAST_LAMBDA, 0, lambdas)
 
     @lazy
-    def _is_table(self) -> Array:
-        return np.array([study.is_table for study in self.studies])
-
-    def _working(self, lambdas: Array, dispersions: Array, K: Array) -> Array:
-        """Return the working variances, given each source's dispersion."""
-        return (K @ self.information(lambdas**2 * dispersions) * K).sum(axis=1)
-
-    def _from_tables(self, lambdas: Array, K: Array) -> Array:
-        """Return the variances that tables add, as they state them."""
-        variances = np.zeros(len(K))
-        for j in np.flatnonzero(self._is_table).tolist():
-            variances += lambdas[j] ** 2 * np.sum((self.studies[j].noise @ K.T) ** 2, axis=0)
-        return variances
+    def _limited(self) -> Array:
+        """The sources that can bias the estimate, by a finite amount."""
+        return np.flatnonzero((self.bounds > 0) & np.isfinite(self.bounds))
 
     @lazy
     def _roots(self) -> tuple[Array, Array]:
         """Return B_j root(M_jk) for each source and arm that can bias, and the source of each."""
-        limited = np.flatnonzero((self.bounds > 0) & np.isfinite(self.bounds)).tolist()
-        pairs = [(j, root) for j in limited for root in self.studies[j].bias]
-        roots = np.zeros((len(pairs), max(len(root) for _, root in pairs), self.H.shape[1]))
+        pairs = [(j, root) for j in self._limited.tolist() for root in self.sources[j].bias]
+        height = max((len(root) for _, root in pairs), default=0)
+        roots = np.zeros((len(pairs), height, self.H.shape[1]))
         for padded, (j, root) in zip(roots, pairs, strict=True):
             padded[: len(root)] = self.bounds[j] * root
-        return roots, np.array([j for j, _ in pairs])
+        return roots, np.array([j for j, _ in pairs], dtype=int)
 
-    def _spread(self, variances: Array, K: Array) -> tuple[Array, Array]:
-        """Return the standard errors, and the worst biases at λ = 1 by source and arm."""
-        biases = np.sqrt(((self._roots[0] @ K.T) ** 2).sum(axis=1))
-        return np.sqrt(np.maximum(variances, 1e-300)), biases
+    def _spread(self, covariance: Array, K: Array) -> tuple[Array, Array]:
+        """Return the standard errors, and the worst biases at λ = 1 by source and arm.
 
-    def _half_widths(self, lambdas: Array, variances: Array, K: Array) -> Array:
+        `covariance` is that of the sum of the weighted terms.
+        """
+        stderr = np.sqrt(np.maximum((K @ covariance * K).sum(axis=1), _TINY**2))
+        return stderr, np.linalg.norm(self._roots[0] @ K.T, axis=1)
+
+    def _half_widths(self, lambdas: Array, covariance: Array) -> Array:
         """Return the half-widths of the normal 95% intervals."""
-        stderr, biases = self._spread(variances, K)
-        bias = lambdas[self._roots[1]] @ biases
-        return bias + stderr * np.interp(bias / stderr, *_normal_excess())
-
-    def _lengths(self, lambdas: Array, dispersions: Array) -> Array:
-        """Return those half-widths under the working covariance."""
-        K = self.K(lambdas)
-        return self._half_widths(lambdas, self._working(lambdas, dispersions, K), K)
+        stderr, biases = self._spread(covariance, self.K(lambdas))
+        return stderr * _in_standard_errors(lambdas[self._roots[1]] @ biases / stderr)
 
     def _lengths_and_slopes(self, lambdas: Array, dispersions: Array) -> tuple[Array, Array]:
-        """Return `_lengths`, and their derivatives as (sources, coefficients)."""
-        inverse, (roots, owner) = self._inverse(lambdas), self._roots
+        """Return the working half-widths, and their derivatives as (sources, coefficients)."""
+        roots, owner = self._roots
+        inverse = self._inverse(lambdas)
         K = self.gradient @ inverse
-        stderr, biases = self._spread(self._working(lambdas, dispersions, K), K)
+        working = self.information(lambdas**2 * dispersions)
+        stderr, biases = self._spread(working, K)
         KH = K @ self.H  # K changes with λ_j by −K H_j H⁻¹
 
         def through_K(half_gradient: Array) -> Array:
             return -(KH * (half_gradient @ inverse)).sum(axis=2)
 
         direct = (lambdas * dispersions)[:, None] * (KH * K).sum(axis=2)
-        by_stderr = (direct + through_K(K @ self.information(lambdas**2 * dispersions))) / stderr
-        shares = lambdas[owner, None] / np.maximum(biases, 1e-150)
-        by_bias = through_K(np.einsum("mc,mrc,mrd->cd", shares, roots @ K.T, roots))
+        by_stderr = (direct + through_K(K @ working)) / stderr
+        per_bias = lambdas[owner, None] / np.maximum(biases, _TINY)
+        by_bias = through_K(np.einsum("mc,mrc,mrd->cd", per_bias, roots @ K.T, roots))
         np.add.at(by_bias, owner, biases)
         # A half-width is SE·k(r) with r = bias/SE, and for the folded normal k' = tanh(kr).
         ratio = lambdas[owner] @ biases / stderr
-        excess = _smooth_excess()
-        k = ratio + excess(np.minimum(ratio, excess.x[-1]))
+        k = _in_standard_errors(ratio)
         slope = np.tanh(k * ratio)
         return k * stderr, slope * by_bias + (k - ratio * slope) * by_stderr
 
-    def best_lambdas(self, dispersion: Dispersion) -> Array:
-        """Minimise the mean length of the normal 95% intervals, relative to that at λ = 0."""
-        # With no bias to fear, the best λ is the inverse of the dispersion.
-        lambdas = np.where(self.bounds == 0, 1 / dispersion.ratios, 0)
-        free = np.flatnonzero((self.bounds > 0) & np.isfinite(self.bounds))
-        if len(free):
-            dispersions = dispersion.common * dispersion.ratios
-            alone = self._lengths(np.eye(1, len(lambdas))[0], dispersions)
-            search = self._search_one if len(free) == 1 else self._search_many
-            lambdas[free] = search(lambdas.copy(), free, dispersions, 1 / alone / len(alone))
-            lambdas[1:] *= self._factor_at_which_none_loses(lambdas, dispersion)
-        return np.where(lambdas < _LEAST_LAMBDA, 0, lambdas)
+    def _search(self, lambdas: Array, dispersions: Array) -> Array:
+        """Return the best λ of the limited sources, given the others'."""
+        free, unborrowed = self._limited, np.eye(1, len(lambdas))[0]
+        alone = self._half_widths(unborrowed, dispersions[0] * self.H[0])
+        unit = 1 / alone / len(alone)
 
-    def _factor_at_which_none_loses(self, lambdas: Array, dispersion: Dispersion) -> float:
-        """Scale the external λ down, if a coefficient's interval is longer than with none.
-
-        Where effects vary between people, the common φ overstates the noise of a slope, so λ is
-        too large for it. Here each coefficient is judged with a φ of its own. A table's H has
-        that overstatement built in, so its stated covariance is used in place of a working one.
-        """
-
-        def lengths(factor: float) -> Array:
-            scaled = np.append(1, factor * lambdas[1:])
-            K = self.K(scaled)
-            working = self._working(scaled, dispersion.ratios * ~self._is_table, K)
-            variances = dispersion.by_coefficient * working + self._from_tables(scaled, K)
-            return self._half_widths(scaled, variances, K)
-
-        alone = lengths(0)
-
-        def loss(factor: float) -> float:
-            return float(np.max(lengths(factor) / alone)) - 1 - _NO_LOSS
-
-        if loss(1) <= 0:
-            return 1.0
-        # The variance falls as λ and the squared bias grows as λ², so a small factor loses nothing.
-        largest = optimize.brentq(loss, 0, 1, xtol=_LEAST_LAMBDA / 100, rtol=1e-9)
-        found = optimize.minimize_scalar(
-            lambda share: np.mean(lengths(share * largest) / alone),
-            bounds=(0, 1),
-            options={"xatol": _TOLERANCE},
-        )
-        return float(found.x * largest)
-
-    def _search_one(self, lambdas: Array, free: Array, dispersions: Array, unit: Array) -> Array:
-        def length(root: float) -> float:
-            lambdas[free] = root**2
-            return float(self._lengths(lambdas, dispersions) @ unit)
-
-        found = optimize.minimize_scalar(length, bounds=(0, 1), options={"xatol": _TOLERANCE})
-        return np.array([min((1.0, 0.0, found.x), key=length) ** 2])
-
-    def _search_many(self, lambdas: Array, free: Array, dispersions: Array, unit: Array) -> Array:
         # Each λ is measured against the one at which its bias, or its noise, starts to matter.
-        K = self.K(lambdas)
-        stderr, biases = self._spread(self._working(lambdas, dispersions, K), K)
+        stderr, biases = self._spread(self.information(lambdas**2 * dispersions), self.K(lambdas))
         harm = np.bincount(self._roots[1], (biases / stderr).max(axis=1), len(lambdas))[free]
         scale = 1 / np.maximum(np.maximum(harm, dispersions[free] / dispersions[0]), 1)
 
@@ -229,13 +155,38 @@ class Tradeoff:
             lengths, slopes = self._lengths_and_slopes(lambdas, dispersions)
             return float(lengths @ unit), 2 * scale * roots * (slopes[free] @ unit)
 
-        start, largest = np.full(len(free), len(free) ** -0.5), scale**-0.5
+        largest = scale**-0.5
         found = optimize.minimize(
             length,
-            start,
+            np.full(len(free), (len(free) + 1) ** -0.5),
             jac=True,
             method="L-BFGS-B",
             bounds=optimize.Bounds(-largest, largest),
+            # To rounding, so that the order of the rows does not show in the printed figures.
             options={"ftol": 1e-15, "gtol": 1e-10, "maxcor": 30},
         )
-        return np.minimum(scale * found.x**2, 1).round(12)
+        return np.minimum(scale * found.x**2, 1).round(12)  # so that a weight in full is exactly 1
+
+    def _factor_at_which_none_loses(self, lambdas: Array) -> float:
+        """Scale the external λ down, if a coefficient's interval is longer than with none.
+
+        Here each source counts with its own estimated covariance. Choosing λ by those would follow
+        chance, so they serve as a cap alone.
+        """
+        weighted = [w * source.noise for w, source in zip(lambdas, self.sources, strict=True)]
+        inside, *others = (root.T @ root for root in weighted)
+        outside = sum(others)
+
+        def lengths(factor: float) -> Array:
+            scaled = np.append(1, factor * lambdas[1:])
+            return self._half_widths(scaled, inside + factor**2 * outside)
+
+        alone = lengths(0)
+
+        def loss(factor: float) -> float:
+            return float(np.max(lengths(factor) / alone)) - 1 - _NO_LOSS
+
+        if loss(1) <= 0:
+            return 1.0
+        # The variance falls as λ and the squared bias grows as λ², so a small factor loses nothing.
+        return optimize.brentq(loss, 0, 1, xtol=_LEAST_LAMBDA / 100, rtol=1e-9)

@@ -10,7 +10,7 @@ from skmrt.exceptions import WeightingWarning
 from skmrt.inference.intervals import Inference
 from skmrt.inference.testing import TestResult, chi_square_test, wald_test
 
-_DISAGREEMENT_LEVEL = 0.01
+_DISAGREEMENT_LEVEL = 0.01  # so that a right model rarely warns
 
 
 def weighting_test(fit: SharedFit, inference: Inference) -> TestResult:

@@ -15,7 +15,7 @@ from skmrt.fitting.analysis import Analysis
 from skmrt.formulas.levels import level_codes
 from skmrt.nuisance.columns import Columns
 
-_MOST_COLUMNS = 60
+_MOST_COLUMNS = 60  # added ones; the check costs their square, and with more would outlast the fit
 _FEWEST_VALUES = 6  # for a spline of three columns
 
 
@@ -101,7 +101,7 @@ class WiderAnalysis(Analysis):
             design = orthonormalise(np.concatenate([columns.design.columns, added]), names)
             return Columns(design, columns.recipe)
 
-        self.sources = narrow.sources.without_summaries()
+        self.bounds = narrow.bounds[: len(self.all_studies)]
         self.f_s, self.g = widened(narrow.f_s), widened(narrow.g)
         self.p_h, self.missingness, self.m = narrow.p_h, narrow.missingness, narrow.m
 

@@ -15,7 +15,6 @@ from tqdm import tqdm
 from skmrt._messages import logged_warnings, muting
 from skmrt._typing import Array
 from skmrt.borrowing.lambdas import Measured
-from skmrt.borrowing.people import shared_people
 from skmrt.borrowing.projection import project_fit
 from skmrt.diagnostics._members import methods_of
 from skmrt.estimators.meta import MetaEstimator
@@ -130,13 +129,13 @@ def _under_finite_bounds(method: Projected, data: UserData) -> Callable[[float],
     method = clone(method).set_params(max_discrepancy=0)
     analysis = method._analyse(data)
     measured, target = Measured.of(method._shared_effect(analysis)), target_of(analysis)
-    is_external = np.arange(len(analysis.sources.names)) > 0
+    is_external = np.arange(len(analysis.bounds)) > 0
 
     def under(bound: float) -> Inference:
         shared, tradeoff = measured.under(np.where(is_external, bound, 0.0))
         projection, people = project_fit(shared, tradeoff), None
         if target.df_method == "effective":
-            people = shared_people(shared).through(projection.gradient)
+            people = shared.people.through(projection.gradient)
         return infer(projection.estimate, target, bias=projection.bias, people=people)
 
     return under

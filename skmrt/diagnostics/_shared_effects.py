@@ -11,7 +11,6 @@ from scipy import linalg
 
 from skmrt._typing import Array
 from skmrt.borrowing.equation import SharedEquation
-from skmrt.borrowing.people import shared_people
 from skmrt.diagnostics._members import methods_of
 from skmrt.equations.combine import Estimate, root_of
 from skmrt.equations.stack import Influence
@@ -19,7 +18,7 @@ from skmrt.estimators.record import target_of
 from skmrt.exceptions import EstimationError
 from skmrt.external.effect import read_effects
 from skmrt.fitting.analysis import Analysis
-from skmrt.fitting.carriers import pooled_people
+from skmrt.fitting.carriers import people_of
 from skmrt.fitting.requirements import require_external
 from skmrt.inference.intervals import Inference
 from skmrt.inference.people import Carriers, Moments, People
@@ -112,14 +111,14 @@ def _differences(analysis: Analysis) -> dict[Any, _Difference]:
     terms = itertools.cycle(itertools.compress(analysis.f_s.encoder.term_of, design.kept))
     labels = list(zip(names, terms, strict=False))
     to_raw = np.kron(np.eye(len(trial.arms.labels) - 1), design.to_raw[design.kept])
-    noise = linalg.block_diag(np.empty((0, 0)), *(root_of(s.cov) for s in equation.summaries))
-    alone = [
-        equation.solve(unit) for unit in np.eye(len(equation.sources.names))[: len(trial.studies)]
-    ]
+    noise = linalg.block_diag(
+        np.empty((0, 0)), *(root_of(s.stated.cov) for s in equation.summaries)
+    )
+    alone = [equation.solve(unit) for unit in np.eye(len(analysis.bounds))[: len(trial.studies)]]
     internal, *external = (
         (
             fit.tau.estimate.with_rows(np.zeros((len(noise), len(names)))),
-            shared_people(fit).through(to_raw).kept(),
+            fit.people.through(to_raw).kept(),
         )
         for fit in alone
     )
@@ -136,14 +135,15 @@ def _differences(analysis: Analysis) -> dict[Any, _Difference]:
 
     for study, other, fit in zip(trial.studies[1:], external, alone[1:], strict=True):
         found[study] = minus_internal(other, unit, unit, np.arange(len(unit)), fit.unknown)
-    for summary in equation.summaries:
-        coef, match = summary.effect.coef.to_numpy(), summary.match
+    for matched in equation.summaries:
+        summary, match = matched.stated, matched.match
+        coef = summary.effect.coef.to_numpy()
         nobody = np.zeros((len(trial.lengths), len(coef)))
         estimate = Estimate(coef, Influence(nobody, nobody)).with_rows(
             noise[:, start : start + len(coef)]
         )
         start += len(coef)
-        people = pooled_people([[Moments.shared_equally(summary.H, summary.effect.n_participants)]])
+        people = people_of([[Moments.shared_equally(summary.H, summary.effect.n_participants)]])
         # Each difference is named for the simplest column of S that enters it.
         simplest = np.where(match.ours, np.count_nonzero(match.ours, axis=0), np.inf).argmin(axis=1)
         found[summary.effect.name] = minus_internal(

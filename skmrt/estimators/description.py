@@ -173,12 +173,12 @@ def _with_borrowing(facts: Facts, shared: SharedFit) -> Facts:
             effect.n_participants,
             effect.n_rows,
             outcome=effect._fields["outcome"],
-            is_table=effect._fields["H"] is None,
+            is_table=effect._sums is None,
             lacks_correlation=effect.cov is None,
         )
         sources.append(summary)
     if spec.is_bounded:
-        bounds = [None, *map(float, shared.equation.sources.bounds[1:])]
+        bounds = [None, *map(float, analysis.bounds[1:])]
         sources = [
             replace(source, bound=bound, weight=float(weight))
             for source, bound, weight in zip(sources, bounds, shared.lambdas, strict=True)

@@ -14,7 +14,6 @@ from skmrt.borrowing.lambdas import Measured
 from skmrt.borrowing.loss import warn_if_less_precise
 from skmrt.borrowing.projection import Projection, project_fit
 from skmrt.borrowing.row_precision import weigh_rows
-from skmrt.borrowing.skew import warn_of_skew
 from skmrt.equations.combine import Combination, Estimate
 from skmrt.equations.kept import KeptSums
 from skmrt.estimators.base import EffectEstimator
@@ -40,7 +39,7 @@ from skmrt.results.facts import Facts
 Formula: TypeAlias = str | Sequence[str]
 Centring: TypeAlias = float | Formula | Mapping[Any, float | str] | None
 T = TypeVar("T")
-_DOUBT = 0.01
+_DOUBT = 0.01  # the level at which components disagree enough to look for a discrepancy
 
 
 @dataclass_transform(eq_default=False)
@@ -198,12 +197,11 @@ class Projected(Borrowing):
     def _solve(self, analysis: Analysis) -> Solution:
         shared, tradeoff = self._shared_effect(analysis), None
         if analysis.spec.is_bounded:
-            shared, tradeoff = Measured.of(shared).under(analysis.sources.bounds)
-            warn_of_skew(shared)
+            shared, tradeoff = Measured.of(shared).under(analysis.bounds)
         return self._solution(shared, project_fit(shared, tradeoff))
 
     def _solution(self, shared: SharedFit, projection: Projection) -> Solution:
-        names = shared.equation.sources.names[1:]
+        names = [source.name for source in shared.sources[1:]]
         index = pd.Index(names, name="study", tupleize_cols=False)
         attributes = {"borrowing_": pd.Series(shared.lambdas[1:], index, name="weight")}
         return Solution.pooled(

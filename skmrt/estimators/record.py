@@ -11,8 +11,7 @@ from scipy import linalg
 
 from skmrt._messages import silenced
 from skmrt._typing import Array
-from skmrt.borrowing.equation import SharedEquation, SharedFit, summary_noise
-from skmrt.borrowing.people import shared_people
+from skmrt.borrowing.equation import SharedEquation, SharedFit
 from skmrt.borrowing.projection import Projection, project_fit
 from skmrt.borrowing.row_precision import weigh_rows
 from skmrt.borrowing.variance_check import weighting_test
@@ -73,7 +72,7 @@ def _count_people(result: Result, analysis: Analysis, solution: Solution) -> Non
     studies: Sequence[int] = analysis.all_studies
     of_curve, of_components = None, {}
     if shared is not None and solution.gradient is not None:
-        of_shared = shared_people(shared)
+        of_shared = shared.people
         own, studies = of_shared.through(solution.gradient), shared.tau.block.studies
         if solution.curve_gradient is not None:
             of_curve = of_shared.through(solution.curve_gradient)
@@ -106,7 +105,7 @@ def _scorer(analysis: Analysis, solution: Solution) -> Scorer:
             else:
                 regress = equations_of(plain).regress
                 outcome = regress(plain, plain.r_level, plain.all_studies, UNWEIGHTED)
-    if shared is not None and not (in_use := np.isfinite(analysis.sources.bounds)).all():
+    if shared is not None and not (in_use := np.isfinite(analysis.bounds)).all():
         with silenced():  # the unweighted fit has every source in it
             outcome = shared.equation.solve(in_use.astype(float)).tau
     return Scorer.of(analysis, outcome.mean, shared.rows.size if shared and shared.rows else None)
@@ -126,9 +125,7 @@ def _controls(analysis: Analysis, solution: Solution, df: float) -> Inference | 
     size = sum(unknown.design.rank for unknown in alpha.unknowns)  # they lead the block
     phi = getattr(block.influence, analysis.spec.cov_type)[:, :size]
     if solution.shared and solution.shared.tau is fit and solution.shared.summaries:
-        phi = np.vstack(
-            [phi, summary_noise(solution.shared) @ block.inverse.matrix[:size, size:].T]
-        )
+        phi = np.vstack([phi, solution.shared.summary_noise @ block.inverse.matrix[:size, size:].T])
     # A study with no weight has no coefficients, so its rows of this map are zero.
     to_raw = linalg.block_diag(
         *(u.design.to_raw[:, : None if u in block.parts else 0] for u in alpha.every)
@@ -157,10 +154,10 @@ def _each_alone(
             alone = equation.alone(s)
             if np.allclose(gradient @ alone.unknown, 0):
                 own = project_fit(alone)
-                people = shared_people(alone).through(own.gradient)
+                people = alone.people.through(own.gradient)
                 found[label] = infer(own.estimate.take(order), target, people=people)
     for effect, summary in zip(target.summaries, equation.summaries, strict=True):
-        term = summary.contribution(by_precision=False)
+        term = summary.source(by_precision=False)
         K = gradient @ np.linalg.pinv(term.H, 1e-10, hermitian=True)
         if np.allclose(K @ term.H, gradient, atol=1e-6 * np.abs(gradient).max()):
             coef = projection.estimate.coef + K @ term.pull - gradient @ shared.tau.theta

@@ -282,6 +282,12 @@ class ExternalEffect(Printable):
         return pd.DataFrame(matrix, self.coef.index, self._fields["columns"])
 
     @property
+    def _sums(self) -> tuple[Array, Array] | None:
+        """H, and each arm's M. A published table has neither."""
+        H, M = self._fields["H"], self._fields["M"]
+        return None if H is None else (np.array(H), np.array(M))
+
+    @property
     def _is_intercept(self) -> Array:
         return np.array([bool(_INTERCEPT.search(column)) for column in self._fields["columns"]])
 

@@ -69,7 +69,7 @@ class Analysis(Designs):
     def _centring(self, name: str, value: Any) -> Probabilities:
         # A formula's fit weights the target, so under a bound no external study may shape it.
         is_internal = self.within_studies and isinstance(value, Terms) and bool(value.variables)
-        studies = self.internal if is_internal else self.sources.studies_in_use
+        studies = self.internal if is_internal else self.studies_in_use
         fit = partial(fit_centring, self.trial, self.clusters, name, value, studies)
         return once(self.trial, "centring", [value, studies], fit)
 
@@ -131,7 +131,7 @@ class Analysis(Designs):
 
     def _has_cross_fitted_weights(self) -> bool:
         """Tell whether a cross-fitted learner weights the rows of any study in use."""
-        trial, in_use = self.trial, self.sources.studies_in_use
+        trial, in_use = self.trial, self.studies_in_use
         if self.p_h.cross_fitted and set(trial.unknown_p_h) & set(in_use):
             return True
         is_learned = self.missingness is not None and self.missingness.cross_fitted

@@ -58,7 +58,7 @@ def level_moments(
     return effect_moments(analysis, level.f.design.columns, u, n_arms, study)
 
 
-def pooled_people(
+def people_of(
     moments: Sequence[Iterable[Moments]], lambdas: Array | float = 1.0, ratios: Array | float = 1.0
 ) -> People:
     """Say who carries the solution of Σ λ_j (source j's equations), with the dispersions ρ_j."""
@@ -73,14 +73,14 @@ def people_in(analysis: Analysis, studies: Sequence[int], scale: RowFunction | N
     """Say who carries the effect given R, were it fitted to these studies' rows."""
     moments = [level_moments(analysis, analysis.r_level, study, scale) for study in studies]
     n_arms = len(analysis.trial.arms.labels) - 1
-    return pooled_people(moments).through(np.kron(np.eye(n_arms), analysis.f_r.design.to_raw))
+    return people_of(moments).through(np.kron(np.eye(n_arms), analysis.f_r.design.to_raw))
 
 
 def distal_people(analysis: Analysis, n_effects: int) -> People:
     """Say who carries some distal effects, whose equations give every row the same weight."""
     design, unit = analysis.f_r.design, np.eye(n_effects)
     moments = effect_moments(analysis, design.columns, lambda rows: unit[:, :, None], n_effects, 0)
-    return pooled_people([moments]).through(np.kron(unit, design.to_raw))
+    return people_of([moments]).through(np.kron(unit, design.to_raw))
 
 
 def control_people(analysis: Analysis, fit: Regression, lambdas: Array) -> People:

@@ -13,9 +13,9 @@ from skmrt.equations.design import orthonormalise
 from skmrt.exceptions import (
     EstimationError,
 )
+from skmrt.fitting.bounds import read_bounds
 from skmrt.fitting.cache import once
 from skmrt.fitting.slopes import centred_sums, shared_slopes_add_noise
-from skmrt.fitting.sources import Sources
 from skmrt.fitting.specification import Specification
 from skmrt.formulas.encoding import encode
 from skmrt.formulas.limits import check_width
@@ -63,9 +63,18 @@ class Designs:
         self.within_studies = spec.is_bounded
 
     @lazy
-    def sources(self) -> Sources:
-        """The studies and summaries, with their bounds."""
-        return Sources.of(self.spec, self.trial.studies)
+    def bounds(self) -> Array:
+        """The bound of each study and then each summary. It is 0 inside, and where none is set."""
+        spec = self.spec
+        names = [*self.trial.studies[1:], *(effect.name for effect in spec.external_effects)]
+        if not spec.is_bounded:
+            return np.zeros(1 + len(names))
+        return np.append(0.0, read_bounds(spec.max_discrepancy, names))
+
+    @property
+    def studies_in_use(self) -> tuple[int, ...]:
+        """The studies with rows that an infinite bound does not leave out."""
+        return tuple(study for study in self.all_studies if np.isfinite(self.bounds[study]))
 
     def study_groups(self, studies: Sequence[int]) -> list[tuple[int, ...]]:
         """Split some studies into the groups that share a model."""

@@ -86,7 +86,7 @@ class Scorer:
             controls=analysis.g.encoder,
             observed_share=float(trial.mean(trial.seen)),
             p_h_of_size=arm_shares(trial).recipe if size and trial.unknown_p_h else None,
-            left_out=tuple(set(analysis.all_studies) - set(analysis.sources.studies_in_use)),
+            left_out=tuple(set(analysis.all_studies) - set(analysis.studies_in_use)),
         )
 
     def __call__(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:

@@ -9,9 +9,11 @@ import pandas as pd
 
 from skmrt._messages import listing, warn
 from skmrt._typing import Array
-from skmrt.borrowing.dispersion import Scatter, least_log_variance, relative_dispersion
-from skmrt.borrowing.tradeoff import Contribution, Tradeoff
-from skmrt.equations.combine import root_of
+from skmrt.borrowing.dispersion import least_log_variance
+from skmrt.borrowing.sources import Summary
+from skmrt.borrowing.summaries import Stated
+from skmrt.borrowing.tables import scaled_to_even_rows
+from skmrt.borrowing.tradeoff import Tradeoff
 from skmrt.exceptions import PlanWarning
 from skmrt.external.effect import ExternalEffect
 from skmrt.external.file import NOISE_FACTOR
@@ -46,8 +48,7 @@ def _expected_columns(effect: ExternalEffect, means: Any) -> tuple[Array, int]:
 class Borrowed:
     """A summary on centred, uncorrelated columns, whose first coefficient is the mean effect."""
 
-    part: Contribution
-    n_participants: int
+    source: Summary
 
     @classmethod
     def of(cls, effect: ExternalEffect, means: Any, mean_u: float) -> "Borrowed":
@@ -57,23 +58,16 @@ class Borrowed:
                 "external has correlation='internal', but a plan has no internal data yet. Give "
                 "from_table a matrix as correlation."
             )
-        (centre, first) = _expected_columns(effect, means)
+        centre, first = _expected_columns(effect, means)
         V = effect.cov.to_numpy()
-        fields = effect._fields
-        if fields["H"] is None:
-            H = np.linalg.inv(V)
-            H *= effect.n_rows * mean_u / H[first, first]
-            M = H[first, first] * H
-        else:
-            H, M = np.array(fields["H"]), np.array(fields["M"][0])
-        others = np.arange(len(H)) != first
-        moments = H / H[first, first]
+        stated = Stated.of(effect, V, lambda: scaled_to_even_rows(effect, V, mean_u))
+        others = np.arange(len(V)) != first
+        moments = stated.H / stated.H[first, first]
         covariance = (moments - np.outer(moments[first], moments[first]))[np.ix_(others, others)]
-        unit = np.eye(len(H))
+        unit = np.eye(len(V))
         centred = (unit - np.outer(centre, unit[first]))[others]
         T = np.vstack([unit[first], np.linalg.solve(np.linalg.cholesky(covariance), centred)]).T
-        part = Contribution(T.T @ H @ T, [root_of(M) @ T], noise=root_of(V) @ H @ T)
-        return cls(part, effect.n_participants)
+        return cls(stated.source(T, stated.H))
 
     def width(
         self,
@@ -85,44 +79,36 @@ class Borrowed:
         alpha: float,
     ) -> float:
         """Choose λ as a fit would, given a new participant's Σu, φ and the effect's variance."""
-        unit = np.eye(len(self.part.H))  # the moderators are taken to vary as they did before
-        own = Contribution(n * information * unit, [])
-        tradeoff = Tradeoff([own, self.part], np.array([0, bound or 0]), unit[:1])
-        noise = self.part.noise
-        scores = np.array([dispersion * own.H, noise.T @ noise])
-        scores[0, 0, 0] += n * information**2 * spread
-        weights = np.ones(2) if bound is None else self._weights(tradeoff, scores, n)
-        K = tradeoff.K(weights)
-        variances = weights**2 * (scores @ K[0] @ K[0])
-        bias = worst_bias(tradeoff.bias(weights, K), np.eye(1))
-        df = variances.sum() ** 2 / np.sum(variances**2 / (np.array([n, self.n_participants]) - 1))
-        return 2 * margin(np.sqrt([variances.sum()]), bias, df, alpha).item()
+        unit = np.eye(len(self.source.H))  # the moderators are taken to vary as they did before
+        variances = n * information * (dispersion + information * spread * unit[0])
+        sources = [Summary("planned", n, n * information * unit, [], np.diag(np.sqrt(variances)))]
+        sources.append(self.source)
+        tradeoff = Tradeoff(sources, np.array([0, bound or 0]), unit[:1])
+        lambdas = np.ones(2) if bound is None else tradeoff.best_lambdas(tradeoff.dispersions())
+        K = tradeoff.K(lambdas)
+        parts = lambdas**2 * [np.sum((source.noise @ K.T) ** 2) for source in sources]
+        bias = worst_bias(tradeoff.bias(lambdas, K), np.eye(1))
+        df = parts.sum() ** 2 / np.sum(parts**2 / [s.n_participants - 1 for s in sources])
+        return 2 * margin(np.sqrt([parts.sum()]), bias, df, alpha).item()
 
-    def _weights(self, tradeoff: Tradeoff, scores: Array, n: int) -> Array:
-        """Choose λ as a fit does, with expected values in place of the participants' scatter."""
-        both = np.ones(2)
-        K = tradeoff.K(both)[0]
-        ratios = (scores @ K @ K) / (tradeoff.H @ K @ K)
-        inside, outside = (
-            Scatter(ratio, least_log_variance(size, 1))
-            for ratio, size in zip(ratios, (n, self.n_participants), strict=True)
-        )
-        root = root_of(scores.sum(axis=0)) @ np.linalg.inv(tradeoff.information(both))
-        return tradeoff.best_lambdas(tradeoff.dispersion([inside, outside], both, root))
+
+def _excess_beyond_chance(ratio: float, log_variance: float) -> float:
+    """Shrink a ratio of two variances towards 1, by the sampling variance of its log."""
+    return float(np.exp(max(np.log(ratio) - log_variance / np.log(ratio), 0))) if ratio > 1 else 1.0
 
 
 def implied_variance(effect: ExternalEffect) -> float:
     """Return the outcome's variance in a summary's own trial, and warn that it is used."""
     fields, first = effect._fields, effect._is_intercept.argmax()
     V = np.array(fields["cov"])
-    H = np.linalg.inv(V) if fields["H"] is None else np.array(fields["H"])
+    H = np.linalg.inv(V) if effect._sums is None else effect._sums[0]
     # V is about φH⁻¹. Effects that vary between people add to the mean effect's φ alone, so what
     # it exceeds the slopes' by, beyond chance, is not the outcome's noise.
     n, n_slopes, total = effect.n_participants, len(H) - 1, np.trace(V @ H)
     of_mean, excess = H[first] @ V @ H[first] / H[first, first], 1.0
     if n_slopes:
-        slopes = Scatter((total - of_mean) / n_slopes, least_log_variance(n, n_slopes))
-        excess = relative_dispersion(Scatter(of_mean, least_log_variance(n, 1)), slopes)
+        log_variance = least_log_variance(n, 1) + least_log_variance(n, n_slopes)
+        excess = _excess_beyond_chance(of_mean * n_slopes / (total - of_mean), log_variance)
     # With p_h unknown, take the one that tells most, so that the variance is not too small.
     factor = fields.get(NOISE_FACTOR) or H[first, first] / (effect.n_rows * 0.5 * 0.5)
     variance = float(total / (n_slopes + excess) / factor)

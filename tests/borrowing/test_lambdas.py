@@ -7,19 +7,50 @@ from scipy import optimize, stats
 
 from examples.validation import _scenarios as designs
 from examples.validation._scenarios import arguments
-from skmrt import PWCLS
-from skmrt.borrowing.dispersion import Dispersion
-from skmrt.borrowing.tradeoff import Contribution, Tradeoff
+from skmrt import PWCLS, WCLS, ExternalEffect
+from skmrt.borrowing.sources import Summary
+from skmrt.borrowing.tradeoff import Tradeoff
 from skmrt.equations.combine import root_of
-from tests.support import ignoring
+from tests.support import as_table, ignoring, without_study
 
 MODEL = PWCLS("1", "home", controls="w", internal=0, max_discrepancy=0)
 
 
-def test_a_study_that_is_noisier_by_chance_alone_mostly_keeps_its_full_weight():
+def test_a_study_that_is_noisier_by_chance_alone_keeps_its_full_weight():
     weights = [MODEL.fit(**arguments(designs.unlike(seed))).borrowing_.item() for seed in range(40)]
-    # It looks noisier in half of the trials, and by over a standard error in a sixth.
-    assert np.mean(np.array(weights) == 1) > 0.7
+    assert weights == [1] * 40  # though it looks noisier in half of the trials
+
+
+@ignoring("WeightingWarning")
+@pytest.mark.parametrize("variance_model", [None, "auto"])
+def test_the_weights_of_a_skewed_outcome_do_not_follow_chance(variance_model):
+    """A study that drew a low estimate drew a low variance, so such weights pull the mean down."""
+    common = {"controls": "w", "internal": 0}
+    model = PWCLS("1", "1", **common, max_discrepancy=0, variance_model=variance_model)
+    gaps = []
+    for seed in range(25):
+        given = arguments(designs.engagement(seed))
+        even = PWCLS("1", "1", **common).fit(**given)
+        gaps.append((model.fit(**given).coef_ - even.coef_) / even.stderr_)
+    assert np.mean(gaps) > -0.2  # standard errors; that costs a 95% interval half a point
+
+
+def test_a_rarer_arm_counts_by_its_design_and_clear_noise_in_full():
+    rare = MODEL.fit(**arguments(designs.unlike(0, p=0.2)))
+    assert_allclose(rare.borrowing_, (1 / 0.5 + 1 / 0.5) / (1 / 0.2 + 1 / 0.8))
+    noisy = MODEL.fit(**arguments(designs.unlike(0, noise=4, n=400)))
+    assert_allclose(noisy.borrowing_, 1.34 / 16.34, rtol=0.4)  # the rest of y has variance 0.34
+
+
+@ignoring("TableWarning")
+@pytest.mark.parametrize("kind", [lambda file: file, as_table], ids=["file", "table"])
+def test_a_wild_summary_does_not_lengthen_the_interval(kind):
+    """Its noise is within chance of ours, so only the guard, by its stated variance, holds it."""
+    ours, theirs = without_study(designs.unlike(3, n=6, days=600, spread=0.5), 1)
+    effect = kind(ExternalEffect.from_estimator(WCLS(controls="w").fit(**theirs), "pilot"))
+    model = PWCLS("1", "1", controls="w", internal=0, max_discrepancy=0, external_effects=effect)
+    own = WCLS(controls="w", internal=0).fit(**ours)
+    assert model.fit(**ours).stderr_ < 1.001 * own.stderr_
 
 
 @ignoring("DiscrepancyWarning", "MisfitWarning", "PrecisionWarning")
@@ -28,6 +59,26 @@ def test_a_discrepancy_is_not_taken_for_noise():
     df = given["X"]
     shifted = given | {"X": df.assign(y=df.y + 1.5 * (df.a - 0.5) * (df.study == 1))}
     assert_allclose(MODEL.fit(**shifted).borrowing_, MODEL.fit(**given).borrowing_, rtol=0.25)
+
+
+def source(H, M, dispersion):
+    return Summary("source", 30, H, [root_of(M)], root_of(dispersion * H))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_search_is_given_the_derivative_of_what_it_minimises(seed, monkeypatch):
+    rng = np.random.default_rng(seed)
+    phi, roots = np.r_[1, rng.uniform(1, 2, 3)], rng.normal(size=(4, 40, 3))
+    sources = [source(f.T @ f, 40 * f.T @ f, p) for f, p in zip(roots, phi, strict=True)]
+    tradeoff = Tradeoff(sources, np.r_[0, rng.uniform(0.05, 0.2, 3)], rng.normal(size=(2, 3)))
+    objectives, minimize = [], optimize.minimize
+    monkeypatch.setattr(
+        optimize, "minimize", lambda f, *a, **k: objectives.append(f) or minimize(f, *a, **k)
+    )
+    tradeoff.best_lambdas(phi)
+    (length,), at = objectives, rng.uniform(0.2, 0.9, 3)
+    slopes = [(length(at + h)[0] - length(at - h)[0]) / 2e-5 for h in 1e-5 * np.eye(3)]
+    assert_allclose(length(at)[1], slopes, rtol=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -42,8 +93,16 @@ def test_the_weights_of_several_studies_give_the_shortest_interval(seed):
         stderr, bias = np.sqrt(weights**2 * phi @ H), weights * bounds @ H
         return stats.foldnorm.ppf(0.95, bias / stderr) * stderr / (weights @ H)
 
-    parts = [Contribution(np.array([[h]]), [root_of(np.array([[h**2]]))]) for h in H]
-    dispersion = Dispersion(phi / phi[0], phi[0], phi[:1])
-    found = Tradeoff(parts, bounds, np.eye(1)).best_lambdas(dispersion)[1:]
+    sources = [source(np.array([[h]]), np.array([[h**2]]), p) for h, p in zip(H, phi, strict=True)]
+    found = Tradeoff(sources, bounds, np.eye(1)).best_lambdas(phi)[1:]
     best = optimize.minimize(length, [0.3] * 3, method="Powell", bounds=[(0, 1)] * 3, tol=1e-8)
     assert length(found) < best.fun * (1 + 1e-6)
+
+
+def test_a_noisy_study_carries_its_share_of_the_variance_in_the_effective_participants():
+    """With λ = 1/ρ, each of its people carries λ²ρ = λ of what one of ours does."""
+    model = PWCLS("1", "1", controls="w", internal=0, max_discrepancy=0)
+    weight = model.fit(**arguments(designs.unlike(0, noise=4))).borrowing_.item()
+    shares = np.repeat([1, weight], 40)
+    assert weight < 0.2
+    assert_allclose(model.effective_participants_, shares.sum() ** 2 / (shares @ shares))

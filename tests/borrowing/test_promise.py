@@ -222,7 +222,7 @@ def test_a_far_longer_trial_is_told_to_keep_the_rows_within_our_range():
 
 def test_under_a_bound_precision_is_judged_by_the_lengths_of_the_intervals(monkeypatch):
     # Borrowing in full gives a smaller standard error, and with its bias a longer interval.
-    monkeypatch.setattr(Tradeoff, "best_lambdas", lambda self, dispersion: np.ones(2))
+    monkeypatch.setattr(Tradeoff, "best_lambdas", lambda self, dispersions: np.ones(2))
     given = arguments(designs.unlike(0))
     with pytest.warns(PrecisionWarning, match="95% interval of length") as caught:
         model = PWCLS("1", "1", controls="w", internal=0, max_discrepancy=1).fit(**given)

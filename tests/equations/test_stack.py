@@ -356,8 +356,8 @@ def test_kept_sums_give_the_fit_that_fresh_passes_give(cov_type, n_arms, monkeyp
     # Rounding decides where the search for λ stops, so λ is fixed and its inputs are compared.
     measured = []
 
-    def best_lambdas(self, dispersion):
-        measured.append([*dispersion.ratios, dispersion.common, *dispersion.by_coefficient])
+    def best_lambdas(self, dispersions):
+        measured.append(np.append(dispersions, [source.noise.std() for source in self.sources]))
         return np.array([1, 0.7, 0.2])
 
     monkeypatch.setattr(Tradeoff, "best_lambdas", best_lambdas)

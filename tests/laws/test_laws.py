@@ -22,12 +22,6 @@ from tests.laws.tools import MODELS, NO_LAW, TOOLS
 pytestmark = pytest.mark.filterwarnings("ignore::skmrt.exceptions.SkmrtWarning")
 
 
-@pytest.fixture(autouse=True)
-def exact_search(monkeypatch):
-    """Rounding can decide where the search for λ stops, which would show in the fifth digit."""
-    monkeypatch.setattr("skmrt.borrowing.tradeoff._TOLERANCE", 1e-10)
-
-
 def exemptions(law, tool, model):
     own = [exemption for exemption in EXEMPT if re.fullmatch(exemption.law, law)]
     return [exemption for exemption in own if re.search(exemption.subjects, f"{tool}: {model}")]

@@ -10,7 +10,12 @@ from sklearn.compose import ColumnTransformer
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, SimpleImputer
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, PowerTransformer, StandardScaler
+from sklearn.preprocessing import (
+    FunctionTransformer,
+    MinMaxScaler,
+    PowerTransformer,
+    StandardScaler,
+)
 
 from skmrt import WCLS, ExternalEffect, compare, plotting, pool_imputations, report
 from skmrt.exceptions import SkmrtWarning
@@ -33,6 +38,13 @@ def only(column, step, weight=None):
     options = {"remainder": "passthrough", "verbose_feature_names_out": False}
     weights = None if weight is None else {"own": weight}
     return ColumnTransformer([("own", step, [column])], transformer_weights=weights, **options)
+
+
+def test_two_scalers_in_a_row_are_undone_to_the_datas_own_units(behind, df):
+    scaled = behind(StandardScaler(with_mean=False), MinMaxScaler((3, 7)), StandardScaler())
+    at = {"x1": [-1.0, 2.0]}
+    found, wanted = (report(fit, at=at).table.iloc[:2, 0] for fit in (scaled, behind()))
+    assert found.tolist() == wanted.tolist()
 
 
 def draws(seed):
