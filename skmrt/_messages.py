@@ -15,6 +15,11 @@ from skmrt.exceptions import SkmrtWarning
 
 T = TypeVar("T")
 ErrorT = TypeVar("ErrorT", bound=Exception)
+_FEWEST_ROWS = 50  # a halving search starts from about 10 rows, and then takes 30
+TOO_FEW_ROWS = (
+    "Check the filter or the file that it came from. If a halving search drew them, set its "
+    "min_resources to some thousands of rows, or make a learner's parameter its resource."
+)
 
 # Context variables, because `warnings.catch_warnings` is not safe in the threads of a cluster.
 _logs: ContextVar[tuple[list[str], ...]] = ContextVar("logs", default=())
@@ -89,14 +94,20 @@ def logged_remarks() -> Iterator[list[str]]:
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """Discard what a side calculation says, which is not about the user's analysis."""
+def unlogged() -> Iterator[None]:
+    """Keep warnings out of the open logs, as those of a search's other candidates."""
     logs = _logs.set(())
     try:
-        with muting(SkmrtWarning), logged_remarks():
-            yield
+        yield
     finally:
         _logs.reset(logs)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Discard what a side calculation says, which is not about the user's analysis."""
+    with unlogged(), muting(SkmrtWarning), logged_remarks():
+        yield
 
 
 def plain(value: Any) -> Any:
@@ -117,6 +128,11 @@ def suggestion(typed: Any, choices: Iterable[Any]) -> str:
     by_text = {str(choice).casefold(): choice for choice in choices}
     near = difflib.get_close_matches(str(typed).casefold(), by_text, n=1, cutoff=0.5)
     return f" Did you mean {plain(by_text[near[0]])!r}?" if near else ""
+
+
+def unless_tiny(n_rows: int, fix: str) -> str:
+    """Return the usual fix for a study or an arm with no rows, unless X has hardly any."""
+    return fix if n_rows >= _FEWEST_ROWS else f"X has only {n_rows} rows. {TOO_FEW_ROWS}"
 
 
 def counted(n: int, noun: str) -> str:

@@ -93,8 +93,10 @@ def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:
         a term that the first estimator lacks, sets against another level or transforms otherwise;
         and equivalent_participants, the internal participants that would give an interval as short
         with no borrowing. That is scaled from the first estimator that borrows nothing and has the
-        same trial, outcome, treatment, estimand and moderators, and is NaN if there is none. Where
-        a pipeline transformed the outcome or moderators, as_transformed names those that a row
+        same trial, outcome, treatment, estimand and moderators, and is NaN if there is none. It is
+        rough, being a ratio of two noisy variances: over repeats it varies threefold, and can
+        exceed the people in all the trials. For what each study gave, report `shares_`. Where a
+        pipeline transformed the outcome or moderators, as_transformed names those that a row
         depends on.
 
     Examples

@@ -7,6 +7,7 @@ __all__ = [
     "AvailabilityWarning",
     "BalanceWarning",
     "BoundedProbabilityWarning",
+    "CodingWarning",
     "ConstantProbabilityWarning",
     "CorrelationWarning",
     "DefaultFeatureWarning",
@@ -23,6 +24,7 @@ __all__ = [
     "MissingGroupsWarning",
     "OutcomeWarning",
     "OverlapWarning",
+    "PipelineWarning",
     "PlanWarning",
     "PrecisionWarning",
     "ProbabilityWarning",
@@ -58,6 +60,10 @@ class BalanceWarning(SkmrtWarning):
 
 class BoundedProbabilityWarning(SkmrtWarning):
     """Estimated probabilities came near 0 or 1 and were bounded."""
+
+
+class CodingWarning(SkmrtWarning):
+    """Two studies seem to code a moderator or the outcome differently, or hold the same people."""
 
 
 class ConstantProbabilityWarning(SkmrtWarning):
@@ -145,7 +151,16 @@ class OverlapWarning(SkmrtWarning):
     """An external study overlaps the internal one poorly.
 
     Its tilt separates the studies, has an effective size under 5% of its rows, or leaves over 10%
-    of the internal rows without a counterpart.
+    of the internal rows without a counterpart. Or a shared moderator sets the studies so far apart
+    that the external ones keep under 5% of the share that their size would give them.
+    """
+
+
+class PipelineWarning(SkmrtWarning):
+    """A pipeline or a search does not do what it was likely written to do.
+
+    A selector by dtype finds no column, a formula's name stands for another column of an array, or
+    a search compares the predicted effect with y.
     """
 
 

@@ -29,8 +29,8 @@ MODULES = [
 PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    "formulas", "inputs", "equations", "nuisance", "inference", "external", "results", "fitting",
-    "borrowing", "estimators", "comparison", "datasets", "model_selection", "preprocessing",
+    "formulas", "inputs", "preprocessing", "equations", "nuisance", "inference", "external",
+    "results", "fitting", "borrowing", "estimators", "comparison", "datasets", "model_selection",
     "planning", "diagnostics", "simulation", "reports", "plotting",
 ]  # fmt: skip
 

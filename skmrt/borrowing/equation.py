@@ -22,7 +22,7 @@ from skmrt.equations.kept import KeptSums
 from skmrt.equations.regression import RowFunction
 from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.blocks import Effect, Regression, Weighting, minus
-from skmrt.fitting.carriers import people_of
+from skmrt.fitting.carriers import people_of, total_of
 from skmrt.fitting.scales import equations_of
 from skmrt.inference.people import People
 from skmrt.nuisance.columns import Recipe
@@ -51,6 +51,7 @@ class SharedFit:
     unknown: Array  # as columns, the directions of β_s that no source in use has
     unweighted: Regression  # the fit that this one was reached from, with every weight at 1
     ratios: Array | float = 1.0  # each source's ρ, which is measured only under a bound
+    in_full: Array | None = None  # each source's H before a bound chose λ
 
     @property
     def row_scale(self) -> RowFunction | None:
@@ -72,6 +73,14 @@ class SharedFit:
         ratios = np.broadcast_to(self.ratios, len(self.lambdas))
         carriers = [self.sources[j].carriers for j in in_use]
         return people_of(carriers, self.lambdas[in_use], ratios[in_use])
+
+    @lazy
+    def totals(self) -> Array:
+        """Each source's Σ w u f_s f_s', and zeros for one with no weight."""
+        found = np.zeros((len(self.lambdas), len(self.tau.theta), len(self.tau.theta)))
+        for j in np.flatnonzero(self.lambdas).tolist():
+            found[j] = total_of(self.sources[j].carriers)
+        return found
 
     @property
     def summary_noise(self) -> Array:

@@ -32,7 +32,7 @@ class Measured:
         """Solve at the λ of the shortest intervals. Also say how the bias depends on λ there."""
         equation, tradeoff = self.fit.equation, replace(self.tradeoff, bounds=bounds)
         fit = equation.with_lambdas(self.fit, tradeoff.best_lambdas(self.dispersions))
-        fit = replace(fit, ratios=self.dispersions / self.dispersions[0])
+        fit = replace(fit, ratios=self.dispersions / self.dispersions[0], in_full=self.tradeoff.H)
         # Where H follows the baseline, which has moved with λ, the bias is worked out afresh.
         if equation.analysis.spec.scale.follows_baseline:
             tradeoff = replace(tradeoff_at(fit), bounds=bounds)

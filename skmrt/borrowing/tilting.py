@@ -93,11 +93,13 @@ def warn_of_tilt_bias(
     worst = int(np.argmax(np.abs(bias) / np.where(stderr > 0, stderr, np.inf)))
     if abs(size := np.asarray(bias)[worst]) > _TOLERATED_BIAS * stderr[worst] > 0:
         names = analysis.f_r.design.names
+        advice = analysis.unless_miscoded(
+            "Use PWCLS or DRWCLS, which do not rest on the tilt alone, or give "
+            "density_ratio_model the terms that skmrt.diagnostics.overlap flags."
+        )
         warn(
             "The tilt leaves the studies apart in the shared moderators, which likely biases "
             f"{listing([names[worst % len(names)]])} by {size:+.3g}, or "
-            f"{abs(size) / stderr[worst]:.1f} standard errors. Use PWCLS or DRWCLS, which do not "
-            "rest on the tilt alone, or give density_ratio_model the terms that "
-            "skmrt.diagnostics.overlap flags.",
+            f"{abs(size) / stderr[worst]:.1f} standard errors. {advice}",
             TiltBiasWarning,
         )

@@ -1,6 +1,6 @@
 """Whether a trial ran as planned."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from skmrt._messages import listing
 from skmrt._typing import Array
 from skmrt.diagnostics._trial_balance import balance_table, read_covariates
+from skmrt.diagnostics._trial_comparison import comparison_table, split_by_study
 from skmrt.diagnostics._trial_flags import find_flags
 from skmrt.diagnostics._trial_rows import TrialRows, read_rows
 from skmrt.inference.frame import WideFrame
@@ -37,6 +38,9 @@ class TrialDescription(Printable):
         By study, covariate and arm: the reference_mean and the arm's mean, weighted by 1/p_h;
         their difference in standard deviations; its pvalue; and whether it is flagged, for being
         over 0.1 and significant at 1% over the whole table.
+    comparison : pandas.DataFrame
+        The outcome and each covariate, with a column for each study, over the available rows: a
+        number's mean, sd, min and max, each level's share, and the share that is missing.
     flags : pandas.DataFrame
         One row per finding: its kind, any study, participant and time, and the finding in words.
     cells : pandas.DataFrame
@@ -52,6 +56,7 @@ class TrialDescription(Printable):
     flags: pd.DataFrame
     cells: pd.DataFrame
     time_name: str
+    comparison: pd.DataFrame | None = field(default=None, kw_only=True)
 
     def _printout(self) -> Printout:
         findings = self.flags["finding"].tolist()
@@ -61,7 +66,10 @@ class TrialDescription(Printable):
         covariates = self.balance.index.unique("covariate")
         facts = {"Time": self.time_name, "Balance checked on": listing(covariates) or "nothing"}
         counts = self.by_study.astype(object).T.rename_axis("study")
-        return Printout("How the trial ran", self.by_study, facts, {"Counts": counts}, notes)
+        tables = {"Counts": counts}
+        if self.comparison is not None and len(self.by_study) > 1:
+            tables["Comparison"] = self.comparison
+        return Printout("How the trial ran", self.by_study, facts, tables, notes)
 
 
 def _counts(rows: TrialRows, group: Array) -> pd.DataFrame:
@@ -136,7 +144,8 @@ def describe_trial(
     -------
     TrialDescription
         Counts, balance and findings. On a sound trial, at most 4% get a flag of the kinds
-        "randomization" and "imbalance".
+        "randomization" and "imbalance". The kinds "coding", "units" and "same people" say that the
+        studies do not fit together, and `fit` warns of them too.
 
     Examples
     --------
@@ -159,12 +168,14 @@ def describe_trial(
     terms = read_covariates(data, rows, covariates)
     balance = balance_table(data, rows, terms)
     data.warn_of_r_logicals(terms.variables)
+    split = split_by_study(data, rows, terms)
     return TrialDescription(
         by_study=WideFrame(by_study),
         by_participant=WideFrame(_counts(rows, rows.person).assign(**last).set_axis(rows.people)),
         by_time=WideFrame(_counts_by_time(rows, rows.study, studies)),
         balance=WideFrame(balance),
-        flags=find_flags(rows, data, terms, balance, last_outcome),
+        flags=find_flags(rows, data, terms, balance, last_outcome, split),
+        comparison=WideFrame(comparison_table(split, data.y.name or "y")),
         cells=_counts_by_time(rows, rows.person, rows.people),
         time_name="row, in each participant's order" if time is None else rows.time_name,
     )

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from skmrt.nuisance.balance import IMBALANCE
 
 _LEVEL = 0.05  # for all of a study's terms together
 _N_LARGEST = 5
+_ADVICE = "Add the flagged terms to density_ratio_model, or use PWCLS."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,6 +43,7 @@ class Overlap(Printable):
     table: pd.DataFrame
     balance: pd.DataFrame
     weights: pd.DataFrame
+    _advice: str = field(default=_ADVICE, kw_only=True)
 
     @property
     def largest_weights(self) -> pd.DataFrame:
@@ -54,7 +56,7 @@ class Overlap(Printable):
         tables = {"Studies": self.table, "Balance": self.balance, "Largest weights": largest}
         note = (
             f"Flagged: a standardised mean difference above {IMBALANCE} after tilting and beyond "
-            "chance, or poor overlap. Add the flagged terms to density_ratio_model, or use PWCLS."
+            f"chance, or poor overlap. {self._advice}"
         )
         notes = [note] if self.table["flagged"].any() else []
         return Printout("Overlap of the shared moderators", self.table, {}, tables, notes)
@@ -172,4 +174,5 @@ def overlap(
         weights.append(pd.DataFrame(columns, pd.Index(trial.positions[span], name="row")))
     table = pd.DataFrame(rows).set_index("study")
     table.attrs["studies"] = data.studies  # for the colours of plots
-    return Overlap(table, balance, pd.concat(weights).sort_index())
+    advice = analysis.unless_miscoded(_ADVICE)
+    return Overlap(table, balance, pd.concat(weights).sort_index(), _advice=advice)

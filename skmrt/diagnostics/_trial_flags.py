@@ -13,6 +13,8 @@ from skmrt.diagnostics._trial_repeats import find_extra_rows
 from skmrt.diagnostics._trial_rows import TrialRows
 from skmrt.formulas.terms import Terms
 from skmrt.inputs.adherence import contradicted, describe_contradiction, tally
+from skmrt.inputs.codings import compare_studies
+from skmrt.inputs.copies import Study
 from skmrt.inputs.exports import describe_codes
 from skmrt.inputs.user_data import UserData
 from skmrt.inputs.values import read_feature
@@ -170,21 +172,28 @@ def _imbalance(rows: TrialRows, balance: pd.DataFrame) -> Iterator[Flag]:
 
 
 def _missing_codes(rows: TrialRows, data: UserData, covariates: Terms) -> Iterator[Flag]:
-    columns = {data.y.label: rows.y}
-    for name in (name for name, as_category in covariates.variables.items() if not as_category):
-        values = read_feature(data.table.column(name), rows.positions[rows.is_assigned])
-        if isinstance(values, np.ndarray):
-            columns[f"Column {name!r}"] = values
-    for label, values in columns.items():
-        if finding := describe_codes(values, label):
-            yield Flag("missing code", None, None, None, finding)
+    findings = [describe_codes(rows.y, data.y.label)]
+    for name, as_category in covariates.variables.items():
+        values = read_feature(
+            data.table.column(name), rows.positions[rows.is_assigned], as_category
+        )
+        if not as_category or isinstance(values, pd.Categorical):
+            findings.append(describe_codes(values, f"Column {name!r}"))
+    yield from (Flag("missing code", None, None, None, text) for text in findings if text)
 
 
 def find_flags(
-    rows: TrialRows, data: UserData, covariates: Terms, balance: pd.DataFrame, last_outcome: Array
+    rows: TrialRows,
+    data: UserData,
+    covariates: Terms,
+    balance: pd.DataFrame,
+    last_outcome: Array,
+    studies: list[Study],
 ) -> pd.DataFrame:
     """List the findings. `last_outcome` is the time of each participant's."""
+    faults = compare_studies(studies, data.y.label, targets=range(len(studies)))
     flags = [
+        *(Flag(fault.kind, fault.study, None, None, fault.text) for fault in faults),
         *_randomization(rows),
         *_imbalance(rows, balance),
         *_records(rows, data),

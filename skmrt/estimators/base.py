@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
@@ -34,7 +35,7 @@ class EffectEstimator(Reporting, BaseEstimator):
         """Return every attribute of the fitted estimator, `_result` among them."""
         raise NotImplementedError
 
-    def _score(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:
+    def _score_terms(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> dict[str, float]:
         if self._sealed is not None:
             raise ValueError(f"score needs the fitted learners, which did not open. {REOPEN}")
         return self._scorer(table, y, arguments)
@@ -88,7 +89,7 @@ class EffectEstimator(Reporting, BaseEstimator):
             return self._fit(data)
 
     def _forget(self) -> None:
-        private = ("_result", "_scorer", "_sealed", "_columns_in")
+        private = ("_result", "_scorer", "_sealed", "_columns_in", "_names")
         for name in [name for name in vars(self) if name.endswith("_") or name in private]:
             delattr(self, name)
 
@@ -145,7 +146,35 @@ class EffectEstimator(Reporting, BaseEstimator):
         Returns
         -------
         float
-            Higher is better.
+            Higher is better. It is the sum of `score_by_model`.
+        """
+        more = {"p_h": p_h, "availability": availability, "sample_weight": sample_weight}
+        return float(self.score_by_model(X, y, A, study, **more).sum())
+
+    def score_by_model(
+        self,
+        X: Any,
+        y: Any,
+        A: Any = None,
+        study: Any = None,
+        *,
+        groups: Any = None,
+        p_h: Any = None,
+        availability: Any = None,
+        sample_weight: Any = None,
+    ) -> pd.Series:
+        """Return each nuisance model's term of `score`.
+
+        Parameters
+        ----------
+        X, y, A, study, groups, p_h, availability, sample_weight
+            As in `score`.
+
+        Returns
+        -------
+        pandas.Series
+            By parameter, such as "outcome_model", for each model that was fitted, the defaults
+            too. A `MetaEstimator` gives the mean over its members, with 0 where one has none.
         """
         arguments = {
             "A": A,
@@ -154,7 +183,8 @@ class EffectEstimator(Reporting, BaseEstimator):
             "availability": availability,
             "sample_weight": sample_weight,
         }
-        return self._score(self._table(X), y, arguments)
+        terms = self._score_terms(self._table(X), y, arguments)
+        return pd.Series(terms, name="score").rename_axis("model")
 
     def _fitted(self) -> Result:
         check_is_fitted(self)

@@ -16,6 +16,7 @@ from skmrt.fitting.analysis import Analysis
 from skmrt.formulas.terms import CONSTANT, Terms
 from skmrt.inputs.centring import ProbabilityColumns
 from skmrt.inputs.table import Column
+from skmrt.inputs.values import is_missing
 from skmrt.nuisance.density_ratio import effective_size
 from skmrt.nuisance.learners import is_frozen, weight_argument
 from skmrt.nuisance.logistic import looks_logistic
@@ -29,19 +30,24 @@ _OF_OTHER_STUDIES = ("same effect", "same mean effect", "same effect given R", "
 _OF_SHARED_MODERATORS = ("linear", "log-linear", "overlap", "linear or density ratio")
 
 
-def _model(analysis: Analysis, model: Any, cross_fitted: bool, stackable: bool = True) -> Model:
+def _model(analysis: Analysis, argument: str, model: Any, cross_fitted: bool) -> Model:
     if isinstance(model, Terms):
         return Model("logistic", model)
     inner = model.estimator if isinstance(model, FrozenEstimator) else model
     steps = [step for _, step in getattr(inner, "steps", [("", inner)])]
     names = tuple(type(step).__name__ for step in steps if step not in (None, "passthrough"))
+    named = analysis.fitter.raw.get(argument, ())
+    columns = tuple(name for name in named if name not in analysis.spec.controls.variables)
+    gaps = tuple(n for n in columns if is_missing(analysis.trial.features.with_gaps(n)).any())
+    found = Model("learner", names=names, columns=columns, gaps=gaps)
     if is_frozen(model):
-        return Model("learner", names=names, fitting="frozen")
+        return replace(found, fitting="frozen")
     fitting: Fitting = "stacked"
     if cross_fitted:
-        fitting = "unstackable" if stackable and looks_logistic(model) else "cross-fitted"
+        is_stackable = argument != "outcome_model" and looks_logistic(model)
+        fitting = "unstackable" if is_stackable else "cross-fitted"
     ignored_weights = analysis.trial.weight is not None and not weight_argument(model)
-    return Model("learner", names=names, fitting=fitting, ignored_weights=ignored_weights)
+    return replace(found, fitting=fitting, ignored_weights=ignored_weights)
 
 
 def _known(given: Any) -> Known:
@@ -84,16 +90,14 @@ def _models(analysis: Analysis, used: list[int]) -> dict[Role, Model]:
     models: dict[Role, Model] = {}
     if set(trial.unknown_p_h) & set(used):
         given = _CONSTANT if spec.propensity_model is None else spec.propensity_model
-        model = _model(analysis, given, analysis.p_h.cross_fitted)
+        model = _model(analysis, "propensity_model", given, analysis.p_h.cross_fitted)
         is_apart = len(trial.unknown_p_h) > 1 and (spec.is_bounded or given is _CONSTANT)
         models["propensity"] = replace(model, studies="apart") if is_apart else model
     missingness = analysis.missingness
     if missingness is not None and not trial.seen[trial.in_studies(used)].all():
         given = spec.controls if spec.missingness_model is None else spec.missingness_model
-        model = _model(analysis, given, missingness.cross_fitted)
-        if analysis.external:
-            model = replace(model, studies="apart" if missingness.apart else "as a term")
-        models["missingness"] = model
+        model = _model(analysis, "missingness_model", given, missingness.cross_fitted)
+        models["missingness"] = replace(model, studies="apart") if analysis.external else model
     return models
 
 
@@ -153,6 +157,7 @@ def _common(
         controls=controls,
         controls_by_study=spec.controls_by_study and bool(analysis.external),
         collinear_controls=collinear,
+        unmeasured=tuple(spec.unmeasured.items()),
         exposure=spec.exposure,
         mediator=spec.mediator,
         p_h=_known(data.p_h) if is_known_somewhere else None,
@@ -199,7 +204,7 @@ def _with_borrowing(facts: Facts, shared: SharedFit) -> Facts:
             if analysis.external:
                 model = replace(model, studies="apart" if spec.is_bounded else "as a term")
         else:
-            model = _model(analysis, given, True)
+            model = _model(analysis, "variance_model", given, True)
         size = effective_size(shared.rows.precision * shared.lambdas[trial.study], trial.weight)
         facts = replace(facts, models={**facts.models, "variance": model}, effective_rows=size)
     return replace(facts, sources=tuple(sources))
@@ -225,10 +230,12 @@ def describe(
     if analysis.fitted("m") is not None:
         models["outcome"] = Model("linear")
         if spec.outcome_model is not None:
-            models["outcome"] = _model(analysis, spec.outcome_model, True, stackable=False)
+            models["outcome"] = _model(analysis, "outcome_model", spec.outcome_model, True)
     if tilts := analysis.fitted("tilts"):
         given = spec.shared if spec.density_ratio_model is None else spec.density_ratio_model
-        models["density ratio"] = _model(analysis, given, has_cross_fitted_tilt(analysis))
+        models["density ratio"] = _model(
+            analysis, "density_ratio_model", given, has_cross_fitted_tilt(analysis)
+        )
         sources = tuple(
             replace(source, effective_rows=round(tilts[s].size) if s else source.rows)
             for s, source in enumerate(sources)
@@ -254,10 +261,10 @@ def describe_distal(
     spec, facts = analysis.spec, _common(analysis, method, assumptions)
     models: dict[Role, Model] = {**facts.models, "outcome": Model("linear", fitting=fitting)}
     if spec.outcome_model is not None:
-        models["outcome"] = _model(analysis, spec.outcome_model, True, stackable=False)
+        models["outcome"] = _model(analysis, "outcome_model", spec.outcome_model, True)
     if given_mediator is not None:
         assert spec.mediator is not None
         default = spec.controls | spec.mediator
         given = default if spec.mediator_model is None else spec.mediator_model
-        models["mediator"] = _model(analysis, given, given_mediator.cross_fitted)
+        models["mediator"] = _model(analysis, "mediator_model", given, given_mediator.cross_fitted)
     return replace(facts, models=models)

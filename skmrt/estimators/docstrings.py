@@ -41,7 +41,8 @@ propensity_model : str or classifier, default=None
     The default is one constant per study, with a warning; "1" says so on purpose.
 outcome_model : regressor, default=None
     A learner of the outcome from the controls, cross-fitted once per arm. The default is
-    linear. For the relative risk of a 0/1 outcome it may be a classifier.
+    linear. For the relative risk of a 0/1 outcome it may be a classifier. Any learner sees its
+    formula's encoded columns, or X's own if it starts with `skmrt.preprocessing.RawColumns`.
 density_ratio_model : str or classifier, default=None
     The model that tells internal rows from external ones, given the shared moderators. The default
     is a logistic regression on their terms.
@@ -73,8 +74,8 @@ missing : {"raise", "drop", "weight"}, default="raise"
     each observed one is weighted by the inverse of its probability of being observed. It is not
     offered for a distal outcome.
 missingness_model : str or classifier, default=None
-    The model of that probability. The default is a logistic regression on the controls, within
-    each study. The arm always joins it.
+    The model of that probability. The default is a logistic regression on the controls. The arm
+    always joins it, and it is fitted within each study.
 cv : int or splitter by groups, default=5
     The folds for cross-fitting. They hold whole participants and depend on their ids alone.
 n_jobs : int, default=None
@@ -112,13 +113,17 @@ warnings_ : list of str
     "p_r": """\
 outcome_means_ : pandas.Series
     Each arm's mean outcome in the internal study, weighted for the probability of treatment, the
-    sample weights and missing outcomes.""",
+    sample weights and missing outcomes.
+shares_ : pandas.DataFrame
+    By source and term, the internal study first: how far the estimate moves when that coefficient
+    moves by 1 in that source. Each column adds to 1. A formula that extrapolates can give a share
+    below 0.""",
     "shared_moderators": """\
 shared_coef_, shared_coef_names_ : ndarray
     β_s, the effect given S, and its names, where the method fits it.""",
     "max_discrepancy": """\
 borrowing_ : pandas.Series
-    λ: the weight from 0 to 1 of each external study and summary.
+    λ: the weight from 0 to 1 on each external source's rows. What it gave is in `shares_`.
 max_bias_ : ndarray of shape (n_coefficients,)
     With `max_discrepancy`: the worst bias of each coefficient.""",
     "variance_model": """\

@@ -2,21 +2,25 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Self
 
-import numpy as np
+import pandas as pd
 from sklearn import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
 from skmrt._messages import listing, logged_warnings, note
+from skmrt._wrappers import unwrap
 from skmrt.estimators.base import EffectEstimator
 from skmrt.estimators.docstrings import document
+from skmrt.estimators.members import fit_wrapped, innermost, score_terms, through_steps
 from skmrt.fitting.specification import check_options
 from skmrt.inputs.table import Table
 from skmrt.inputs.user_data import UserData
 from skmrt.results.joining import BOUNDED, combine_results
+from skmrt.results.reporting import result_of
 
 
 @document
@@ -31,7 +35,9 @@ class MetaEstimator(EffectEstimator):
     ----------
     estimators : list of (str, estimator)
         The members, as in ``VotingRegressor``: nested parameters are ``name__parameter``, and a
-        member may be set to "drop". One wrapped in ``FrozenEstimator`` is not refitted.
+        member may be set to "drop". One wrapped in ``FrozenEstimator`` is not refitted. A search
+        or a pipeline that ends in an estimator is handed `fit`'s arguments, with or without
+        metadata routing. Pipelines must change the moderators and the outcome alike.
     weights : {"optimal", "kronecker", "equal"}, default="optimal"
         How the members are combined: by matrices, by one number each, or by their mean.
     df_method : {"standard", "effective"}, default="standard"
@@ -44,6 +50,8 @@ class MetaEstimator(EffectEstimator):
         As for `WCLS`.
     effective_participants_, outcome_means_
         The same, from the internal study's rows.
+    shares_
+        The same, through the members' weights.
     components_, weights_, agreement_test_
         As for `PETWCLS`, under the members' names.
     estimators_ : list of estimators
@@ -65,7 +73,8 @@ class MetaEstimator(EffectEstimator):
     array([-1.4,  3.5])
     """
 
-    estimators_: list[EffectEstimator]
+    estimators_: list[Any]
+    _names: Mapping[str, str] = MappingProxyType({})  # of the columns that `fit`'s arguments named
 
     df_method = "standard"  # for pickles that are older than it
 
@@ -93,7 +102,8 @@ class MetaEstimator(EffectEstimator):
         Parameters
         ----------
         estimators : list of (str, estimator), or dict
-            The fitted members. Their participants are matched by study and id.
+            The fitted members, or searches and pipelines of them. Their participants
+            are matched by study and id.
         weights : {"optimal", "kronecker", "equal"}, default="optimal"
             How they are combined.
         df_method : {"standard", "effective"}, default="standard"
@@ -108,9 +118,8 @@ class MetaEstimator(EffectEstimator):
         meta = cls(pairs, weights, df_method=df_method)
         members = {name: _as_fitted(name, member) for name, member in meta._members().items()}
         with logged_warnings() as log:
-            note([warning for member in members.values() for warning in member.warnings_])
             state = meta._combine(members)
-        first = vars(next(iter(members.values())))
+        first = vars(unwrap(next(iter(members.values()))))
         inputs = ("_columns_in", "n_features_in_", "feature_names_in_")
         state |= {name: first[name] for name in inputs if name in first}
         return meta._keep(state, log)
@@ -142,11 +151,10 @@ class MetaEstimator(EffectEstimator):
                 f"differ from {listing(reserved)}."
             )
         for name, member in members.items():
-            inner = member.estimator if isinstance(member, FrozenEstimator) else member
-            if not isinstance(inner, EffectEstimator):
+            if not isinstance(inner := innermost(member), EffectEstimator):
                 raise TypeError(
-                    f"The member {name!r} is {inner!r}, not an instance of a skmrt estimator. "
-                    "From a search, take best_estimator_; from a pipeline, its last step."
+                    f"The member {name!r} is {inner!r}, not an instance of a skmrt estimator, nor "
+                    "a search or a pipeline that ends in one."
                 )
             if getattr(inner, "max_discrepancy", None) is not None:
                 raise ValueError(BOUNDED.format(name))
@@ -174,16 +182,20 @@ class MetaEstimator(EffectEstimator):
         for name, member in self._members().items():
             if isinstance(member, FrozenEstimator):
                 members[name] = _as_fitted(name, member)
-            else:
-                member = clone(member)
-                if self.df_method == "effective":
-                    member.df_method = "effective"
-                members[name] = member._fit_with_others(data)
-            note(members[name].warnings_)
-        return self._combine(members)
+                continue
+            member = clone(member)
+            if self.df_method == "effective":
+                innermost(member).df_method = "effective"
+            is_wrapped = innermost(member) is not member
+            members[name] = (
+                fit_wrapped(member, data) if is_wrapped else member._fit_with_others(data)
+            )
+        names = {role: value for role, value in data.arguments.items() if isinstance(value, str)}
+        return {**self._combine(members), "_names": names}
 
-    def _combine(self, members: Mapping[str, EffectEstimator]) -> dict[str, Any]:
-        results = {name: member._result for name, member in members.items()}
+    def _combine(self, members: Mapping[str, Any]) -> dict[str, Any]:
+        note([warning for member in members.values() for warning in unwrap(member).warnings_])
+        results = {name: result_of(member) for name, member in members.items()}
         fitted = {"estimators_": list(members.values()), "named_estimators_": Bunch(**members)}
         result = combine_results(results, self.weights)
         if self.df_method == "effective" and result.target.df_method != "effective":
@@ -194,15 +206,30 @@ class MetaEstimator(EffectEstimator):
         result.warn_of_few_people()
         return {"_result": result, **fitted}
 
-    def _score(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:
-        return float(np.mean([member._score(table, y, arguments) for member in self.estimators_]))
+    def _new_rows(self, X: Any) -> Table:
+        """Run a member's pipeline, if the moderators are not those of X as it stands."""
+        result, table = self._fitted(), self._table(X)
+        if result.changed_moderators or not set(result.target.domain) <= set(table.names):
+            return through_steps(self.estimators_[0], table)
+        return table
+
+    def _score_terms(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> dict[str, float]:
+        given = {role: self._names.get(role) if v is None else v for role, v in arguments.items()}
+        terms = [score_terms(member, table, {"y": y, **given}) for member in self.estimators_]
+        return pd.DataFrame(terms).fillna(0).mean().to_dict()
+
+    def _sk_visual_block_(self) -> Any:
+        """Show the members side by side in a notebook, as ``VotingRegressor`` does."""
+        from sklearn.ensemble import VotingRegressor  # slow to import, and needed here alone
+
+        return VotingRegressor(self._pairs() or [("estimators", "drop")])._sk_visual_block_()
 
 
-def _as_fitted(name: str, member: Any) -> EffectEstimator:
+def _as_fitted(name: str, member: Any) -> Any:
     """Return a copy, which a later refit of the user's object leaves alone."""
     inner = member.estimator if isinstance(member, FrozenEstimator) else member
     check_is_fitted(
-        inner,
+        unwrap(inner),
         msg=f"The member {name.replace('%', '%%')!r}, a %(name)s, is not fitted. Fit it first.",
     )
-    return copy.copy(inner)
+    return copy.copy(inner) if unwrap(inner) is inner else copy.deepcopy(inner)

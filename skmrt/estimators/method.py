@@ -21,7 +21,7 @@ from skmrt.estimators.description import describe
 from skmrt.estimators.docstrings import document
 from skmrt.estimators.record import record
 from skmrt.estimators.solution import Solution
-from skmrt.exceptions import EstimationError, OutcomeWarning
+from skmrt.exceptions import CodingWarning, EstimationError, OutcomeWarning
 from skmrt.external.effect import ExternalEffect
 from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.blocks import Weighting
@@ -93,11 +93,11 @@ class Method(SingleMethod):
         """Warn of whatever is amiss with a solution."""
 
     def _analyse(self, data: UserData, all_studies: bool = False) -> Analysis:
-        spec = specify(self._parameters(), data, self._scale)
-        if all_studies:
-            spec = replace(spec, selection=replace(spec.selection, external=True))
+        spec = specify(self._parameters(), data, self._scale, all_studies=all_studies)
         analysis = Analysis(spec, data)
         equations_of(analysis).check_outcome(analysis)
+        for fault in analysis.coding_faults:
+            warn(fault.text, CodingWarning)
         return analysis
 
     def _describe(self, analysis: Analysis, solution: Solution) -> Facts:

@@ -11,6 +11,7 @@ from scipy import linalg
 
 from skmrt._messages import silenced
 from skmrt._typing import Array
+from skmrt.borrowing import shares
 from skmrt.borrowing.equation import SharedEquation, SharedFit
 from skmrt.borrowing.projection import Projection, project_fit
 from skmrt.borrowing.row_precision import weigh_rows
@@ -44,6 +45,7 @@ def record(analysis: Analysis, solution: Solution, facts: Facts) -> dict[str, An
     bias = solution.projection.bias if solution.projection else None
     result = Result(solution.estimate.take(order), target, facts, solution.df, curve, bias=bias)
     _count_people(result, analysis, solution)
+    _apportion(result, analysis, solution)
     result.outcome_means = outcome_means(analysis)
     result.controls = _controls(analysis, solution, result.inference.df)
     result.information = solution.information
@@ -58,7 +60,7 @@ def record(analysis: Analysis, solution: Solution, facts: Facts) -> dict[str, An
     if shared and by_row:
         test = weighting_test(shared, result.inference)
         state |= {"variance_model_": by_row.model, "weighting_test_": test}
-        result.facts = replace(facts, weighting_test=test)
+        result.facts = replace(result.facts, weighting_test=test)
     if shared and solution.projection and target.summaries:
         result.studies = _each_alone(shared, solution.projection, target, order)
     return state
@@ -91,6 +93,23 @@ def _count_people(result: Result, analysis: Analysis, solution: Solution) -> Non
     result.count_people(own, internal, of_components, of_curve)
     result.warn_of_few_people()
     warn_of_heavy_users(analysis.trial, studies)
+
+
+def _apportion(result: Result, analysis: Analysis, solution: Solution) -> None:
+    """Work out each source's share of the estimate, and warn where S leaves them none."""
+    shared, found, projected = solution.shared, solution.estimate, None
+    gradient = solution.projection.gradient if solution.projection else solution.gradient
+    if shared is not None and gradient is not None:
+        projected = shares.of_projection(shared, gradient)
+        apart = zip(result.facts.sources, shares.set_apart_by(shared), strict=True)
+        sources = tuple(replace(source, set_apart_by=names) for source, names in apart)
+        result.facts = replace(result.facts, sources=sources)
+    if isinstance(found, Combination):
+        result.apportion(shares.of_combination(analysis, found.weights, projected))
+    elif projected is not None:
+        result.apportion(projected)
+    else:
+        result.apportion(shares.of_unshared(analysis, solution.outcome))
 
 
 def _scorer(analysis: Analysis, solution: Solution) -> Scorer:

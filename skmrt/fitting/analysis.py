@@ -14,13 +14,14 @@ from skmrt.exceptions import (
 )
 from skmrt.fitting.cache import once
 from skmrt.fitting.designs import Designs
+from skmrt.fitting.raw_columns import raw_columns
 from skmrt.fitting.requirements import require_external
 from skmrt.fitting.specification import Specification
 from skmrt.formulas.terms import Terms, parse
 from skmrt.inputs.trial import Trial
 from skmrt.inputs.user_data import UserData
 from skmrt.nuisance.balance import warn_unbalanced
-from skmrt.nuisance.columns import Columns, LearnerInput, formula_columns
+from skmrt.nuisance.columns import Columns, formula_columns
 from skmrt.nuisance.crossfit import CrossFitter
 from skmrt.nuisance.density_ratio import Tilt, fit_tilt
 from skmrt.nuisance.missingness import Missingness, fit_missingness
@@ -47,7 +48,8 @@ class Analysis(Designs):
 
     def __init__(self, spec: Specification, data: UserData, trial: Trial | None = None) -> None:
         super().__init__(spec, data, trial)
-        self.fitter = CrossFitter(self.trial, spec.cv, spec.n_jobs)
+        mediator = () if spec.mediator is None else tuple(spec.mediator.variables)
+        self.fitter = CrossFitter(self.trial, spec.cv, spec.n_jobs, raw_columns(self), mediator)
 
     def _learned_from(self, learner: Any, terms: Terms) -> tuple[Any, ...]:
         return learner, terms, repr(self.f_r.encoder.state), self.spec.cv, self.within_studies
@@ -58,8 +60,7 @@ class Analysis(Designs):
         trial, model = self.trial, self.spec.missingness_model
         if trial.observed is None:
             return None
-        apart = bool(self.external) and (model is None or self.within_studies)
-        fit = partial(fit_missingness, trial, self.clusters, model, self.g, self.fitter, apart)
+        fit = partial(fit_missingness, trial, self.clusters, model, self.g, self.fitter)
         return once(trial, "missingness", self._learned_from(model, self.spec.controls), fit)
 
     def observed(self, rows: Rows) -> Value:
@@ -142,7 +143,7 @@ class Analysis(Designs):
         if learner is None:
             return None
         terms = spec.controls if spec.exposure is None else spec.controls | spec.exposure
-        learner_input = LearnerInput(self._columns(terms).encoder)
+        learner_input = self.fitter.input_of("outcome_model", self._columns(terms).encoder)
         fit = partial(learn_outcome, self.trial, learner, learner_input, self.fitter)
         return once(self.trial, "outcome learner", self._learned_from(learner, terms), fit)
 
@@ -169,10 +170,15 @@ class Analysis(Designs):
         else:
             columns = self._columns(terms)
 
+        advice = self.unless_miscoded(
+            "See skmrt.diagnostics.overlap; simplify density_ratio_model, or use PWCLS, which does "
+            "not tilt."
+        )
+
         def fit() -> dict[int, Tilt]:
             return {
                 study: fit_tilt(
-                    self.trial, self.clusters, study, terms, columns, learner, self.fitter
+                    self.trial, self.clusters, study, terms, columns, learner, self.fitter, advice
                 )
                 for study in self.external
             }

@@ -58,12 +58,17 @@ def level_moments(
     return effect_moments(analysis, level.f.design.columns, u, n_arms, study)
 
 
+def total_of(moments: Iterable[Moments]) -> Array:
+    """Return Σ P_i."""
+    return np.sum([batch.total for batch in moments], axis=0)
+
+
 def people_of(
     moments: Sequence[Iterable[Moments]], lambdas: Array | float = 1.0, ratios: Array | float = 1.0
 ) -> People:
     """Say who carries the solution of Σ λ_j (source j's equations), with the dispersions ρ_j."""
     lambdas = lambdas * np.ones(len(moments))
-    totals = [np.sum([batch.total for batch in batches], axis=0) for batches in moments]
+    totals = list(map(total_of, moments))
     inverse = np.linalg.pinv(np.tensordot(lambdas, totals, 1), 1e-12, hermitian=True)
     factors = zip(lambdas * np.sqrt(ratios), moments, strict=True)
     return People([Carriers(factor * inverse, batches) for factor, batches in factors])

@@ -1,6 +1,7 @@
 """The designs of one specification on one trial, each made when first needed."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from skmrt.formulas.encoding import encode
 from skmrt.formulas.limits import check_width
 from skmrt.formulas.splines import has_tied_knots
 from skmrt.formulas.terms import Terms
+from skmrt.inputs.codings import Finding, compare_studies
+from skmrt.inputs.copies import Study
 from skmrt.inputs.trial import Trial
 from skmrt.inputs.user_data import UserData
 from skmrt.nuisance.columns import Columns, Encoded, formula_columns
@@ -75,6 +78,32 @@ class Designs:
     def studies_in_use(self) -> tuple[int, ...]:
         """The studies with rows that an infinite bound does not leave out."""
         return tuple(study for study in self.all_studies if np.isfinite(self.bounds[study]))
+
+    @lazy
+    def coding_faults(self) -> list[Finding]:
+        """The signs that the studies in use do not fit together. A miscoded control cannot bias."""
+        trial, spec = self.trial, self.spec
+        if not self.external or self.data.is_shifted:
+            return []
+        y = trial.y if trial.observed is None else np.where(trial.observed, trial.y, np.nan)
+        columns = {
+            name: trial.features.get(name, own) for name, own in spec.shared.variables.items()
+        }
+        studies = []
+        for study in self.studies_in_use:
+            span, people = trial.spans[study], trial.participant_study == study
+            own = {name: values[span] for name, values in columns.items()}
+            ids, label = trial.ids[trial.participant_code[people]], trial.studies[study]
+            studies.append(Study(label, y[span], trial.arm[span], trial.lengths[people], ids, own))
+        compare = partial(compare_studies, studies, self.data.y.label, [0], spec.scale.has_units)
+        return once(trial, "codings", [spec.shared, self.studies_in_use, spec.scale.name], compare)
+
+    def unless_miscoded(self, advice: str) -> str:
+        """Return the advice for studies that lie far apart, unless their codings are why."""
+        miscoded = dict.fromkeys(fault.column for fault in self.coding_faults if fault.column)
+        if not miscoded:
+            return advice
+        return f"The studies seem to code {listing(miscoded)} differently: recode it first."
 
     def study_groups(self, studies: Sequence[int]) -> list[tuple[int, ...]]:
         """Split some studies into the groups that share a model."""
@@ -141,7 +170,8 @@ class Designs:
         )
         if spec.controls_by_study or needs_own:
             return self._own_controls
-        if self.within_studies or spec.variance_model is not None:  # the studies are weighted apart
+        # The studies are weighted apart, or one lacks a control whose mean is then its own.
+        if self.within_studies or spec.variance_model is not None or spec.selection.unmeasured:
             return self._own_intercepts
         return Layout(self.g)
 

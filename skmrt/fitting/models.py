@@ -12,6 +12,7 @@ from skmrt.inputs.options import check_choice
 from skmrt.inputs.table import Table
 from skmrt.inputs.user_data import UserData
 from skmrt.nuisance.learners import is_classifier, offers
+from skmrt.nuisance.parts import with_placeholders_filled
 from skmrt.nuisance.variance import AUTO
 
 
@@ -25,6 +26,7 @@ def read_classifier(name: str, value: Any, table: Table, features: Sequence[str]
     """Parse a formula, or check a classifier."""
     if _is_formula(value):
         return parse(value, name, table, features)
+    value = with_placeholders_filled(value)
     if value is not None and not offers(value, "predict_proba"):
         raise TypeError(
             f"{name}={value!r} does not give probabilities. Use a formula, or an instance of a "
@@ -35,6 +37,7 @@ def read_classifier(name: str, value: Any, table: Table, features: Sequence[str]
 
 def read_outcome_model(value: Any, may_classify: bool) -> Any:
     """Check a regressor; for a relative risk it may be a classifier."""
+    value = with_placeholders_filled(value)
     method = "predict_proba" if is_classifier(value) else "predict"
     if value is None or (offers(value, method) and (may_classify or method == "predict")):
         return value
@@ -50,6 +53,7 @@ def read_variance_model(value: Any, shared: Terms, data: UserData) -> Any:
     if value is None or (isinstance(value, str) and value == AUTO):
         return value
     if not _is_formula(value):
+        value = with_placeholders_filled(value)
         if offers(value, "predict") and not is_classifier(value):
             return value
         raise TypeError(

@@ -18,6 +18,7 @@ from skmrt.inputs.selection import SEARCH_FIX, Selection
 from skmrt.inputs.table import Table
 from skmrt.inputs.trial import Trial
 from skmrt.inputs.user_data import UserData
+from skmrt.inputs.values import is_missing
 from skmrt.nuisance.columns import Recipe
 from skmrt.nuisance.propensity import arm_shares
 
@@ -89,45 +90,51 @@ class Scorer:
             left_out=tuple(set(analysis.all_studies) - set(analysis.studies_in_use)),
         )
 
-    def __call__(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> float:
-        """Return −½ log(mean squared error of m), less the classifiers' log losses."""
+    def __call__(self, table: Table, y: Any, arguments: Mapping[str, Any]) -> dict[str, float]:
+        """Return −½ log(mean squared error of m), and minus each classifier's log loss."""
         trial = self._held_out(table, y, arguments)
         error = np.abs(trial.y - self.mean(trial))
-        score = _normal_score(trial, error, trial.seen)
+        terms = {"outcome_model": _normal_score(trial, error, trial.seen)}
         p_h = trial.p_h
         if self.propensity is not None:
             rows = trial.in_studies(self.unknown_p_h) & trial.randomized
             fitted = self.propensity(trial)
-            score -= _log_loss(trial, fitted, trial.received, rows)
+            terms["propensity_model"] = -_log_loss(trial, fitted, trial.received, rows)
             p_h = self.p_h_of_size(trial) if self.p_h_of_size else np.where(rows, fitted, p_h)
         if self.mean_given_mediator is not None:
             gaps = trial.y - self.mean_given_mediator(trial)[0]
-            score += _normal_score(trial, gaps, (trial.arm == 1) | ~trial.randomized)
+            treated = (trial.arm == 1) | ~trial.randomized
+            terms["outcome_model"] += _normal_score(trial, gaps, treated)
         if self.given_mediator is not None:
-            score -= _log_loss(trial, self.given_mediator(trial), trial.received, trial.randomized)
+            q = self.given_mediator(trial)
+            terms["mediator_model"] = -_log_loss(trial, q, trial.received, trial.randomized)
         if self.missingness is not None:
             seen, every = np.array([~trial.seen, trial.seen]), np.ones_like(trial.seen)
-            score -= _log_loss(trial, self.missingness(trial), seen, every)
+            terms["missingness_model"] = -_log_loss(trial, self.missingness(trial), seen, every)
             if self.observed_share is not None:
                 # Dropping rows assumes a constant chance, so count only the gain over that.
                 constant = np.array([[1 - self.observed_share], [self.observed_share]])
-                score += _log_loss(trial, constant, seen, every)
-        observed = np.array([trial.study != 0, trial.study == 0])
-        for study, tilt in self.tilts.items():
-            rows = trial.in_studies([0, study])
-            score -= _log_loss(trial, tilt(trial), observed, rows) / len(self.tilts)
+                terms["missingness_model"] += _log_loss(trial, constant, seen, every)
+        if self.tilts:
+            observed = np.array([trial.study != 0, trial.study == 0])
+            losses = [
+                _log_loss(trial, tilt(trial), observed, trial.in_studies([0, study]))
+                for study, tilt in self.tilts.items()
+            ]
+            terms["density_ratio_model"] = -float(np.mean(losses))
         if self.size is not None and error[trial.seen].any():
             # The gain in Laplace log-likelihood over a constant scale, each at its best multiple.
             scale = self.size(trial) / np.sqrt(np.sum(1 / p_h, axis=0))
             means = trial.mean(np.array([error, error / scale, np.log(scale)]), trial.seen)
-            score += np.log(means[0] / means[1]) - means[2]
-        return float(score)
+            terms["variance_model"] = float(np.log(means[0] / means[1]) - means[2])
+        return terms
 
     def _unseen(self, trial: Trial) -> Iterator[tuple[str, Array]]:
         """Mark the rows with a level that is new, for each column and computed category."""
         found = False
         for name, levels in self.levels.items():
-            unseen = level_codes(trial.features.get(name, True), levels) < 0
+            values = trial.features.get(name, True)
+            unseen = (level_codes(values, levels) < 0) & ~is_missing(values)
             found = found or bool(unseen.any())
             yield f"Column {name!r}", unseen
         if self.controls is not None and not found:

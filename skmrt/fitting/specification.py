@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
-from skmrt._messages import columns_of, warn
+from skmrt._messages import about_columns, columns_of, listing, warn
 from skmrt.equations.combine import WEIGHTS
 from skmrt.exceptions import DefaultFeatureWarning, EstimationError
 from skmrt.external.effect import ExternalEffect, read_effects
@@ -75,6 +75,7 @@ class Specification:
     external_effects: tuple[ExternalEffect, ...]
     mediator: Terms | None
     mediator_model: Any
+    unmeasured: Mapping[str, tuple[Any, ...]] = field(default_factory=dict)  # studies, by control
 
     @property
     def is_bounded(self) -> bool:
@@ -107,7 +108,7 @@ class Specification:
             is_named = isinstance(data.arguments[argument], str) and column.name in barred
             if is_named or column.name in self.default_features:
                 raise self._leak(str(column.name), role, argument)
-        with self.blaming_defaults():
+        with self.blaming_defaults(), self._pointing_to_raw_columns():
             trial = data.trial(self.selection, variables)
         if trial.outcomes.min() == trial.outcomes.max():
             raise EstimationError(
@@ -148,6 +149,22 @@ class Specification:
                 )
             raise
 
+    @contextmanager
+    def _pointing_to_raw_columns(self) -> Iterator[None]:
+        """Add to an error about a control's gaps that a learner could take it as it is."""
+        try:
+            yield
+        except ValueError as error:
+            models = (self.outcome_model, self.propensity_model, self.missingness_model)
+            names = set(columns_of(error)) & {*self.controls.variables} - {*self.shared.variables}
+            if names and "is missing" in str(error) and any(hasattr(m, "fit") for m in models):
+                error.args = (
+                    f"{error} To keep every row, give it to the learner alone: leave it out of "
+                    "`controls`, and start the learner's pipeline with "
+                    f"skmrt.preprocessing.RawColumns([..., {names.pop()!r}]).",
+                )
+            raise
+
     def _leak(self, name: str, role: str, argument: str) -> ValueError:
         if self.mediator is not None and name in self.mediator.variables:
             return ValueError(
@@ -182,10 +199,51 @@ def check_options(parameters: Mapping[str, Any]) -> None:
             raise ValueError(f"{name}={value!r} is not a label. Give one value.")
 
 
+def _allow_for_unmeasured(spec: Specification, data: UserData) -> Specification:
+    """Use a control where it was measured, and refuse any other variable that a study lacks."""
+    lacking = {name: labels for name in spec.variables() if (labels := data.studies_without(name))}
+    if not lacking or spec.selection.is_distal:
+        return spec
+    in_use = data.rows_in_use(spec.selection, None).studies
+    lacking = {name: tuple(s for s in in_use if s in labels) for name, labels in lacking.items()}
+    lacking = {name: labels for name, labels in lacking.items() if labels}
+    needed = {
+        "moderators": spec.moderators,
+        "shared_moderators": spec.shared,
+        "an offset": spec.exposure,
+    }
+    needed |= {name: getattr(spec, name) for name in ("density_ratio_model", "p_r", "p_s")}
+    for argument, terms in needed.items():
+        for name in filter(lacking.get, getattr(terms, "variables", ())):
+            error = ValueError(
+                f"Column {name!r} is missing on every row of study {listing(lacking[name])}, as if "
+                f"it was never measured there, but {argument} uses it. Effects are compared at "
+                "the same values of such a variable, so every study must have it; only a control "
+                f"may be lacking. Remove it from {argument}, or leave that study out."
+            )
+            with spec.blaming_defaults():
+                raise about_columns(error, [name])
+    nowhere = {name for name, labels in lacking.items() if len(labels) == len(in_use)}
+    somewhere = tuple((name, labels) for name, labels in lacking.items() if name not in nowhere)
+    return replace(
+        spec,
+        selection=replace(spec.selection, unmeasured=somewhere),
+        controls=spec.controls.without(nowhere),
+        unmeasured=lacking,
+    )
+
+
 def specify(
-    parameters: Mapping[str, Any], data: UserData, scale: Scale, is_distal: bool = False
+    parameters: Mapping[str, Any],
+    data: UserData,
+    scale: Scale,
+    is_distal: bool = False,
+    all_studies: bool = False,
 ) -> Specification:
-    """Read an estimator's parameters; those that it lacks take their defaults."""
+    """Read an estimator's parameters; those that it lacks take their defaults.
+
+    With `all_studies`, even a method that borrows nothing selects every study.
+    """
     check_options(parameters)
     table, get = data.table, parameters.get
     if get("missingness_model") is not None and get("missing") != "weight":
@@ -223,12 +281,12 @@ def specify(
     classifiers = {name: read_classifier(name, get(name), table, features) for name in _CLASSIFIERS}
     if mediator is not None:
         refuse_uses_of_mediator(mediator, [moderators, controls, classifiers["propensity_model"]])
-    return Specification(
+    spec = Specification(
         selection=Selection(
             get("internal"),
             get("reference"),
             get("missing", "raise"),
-            borrows or pooled,
+            borrows or pooled or all_studies,
             is_distal=is_distal,
         ),
         scale=scale,
@@ -254,3 +312,4 @@ def specify(
         external_effects=read_effects(get("external_effects")),
         mediator=mediator,
     )
+    return _allow_for_unmeasured(spec, data)

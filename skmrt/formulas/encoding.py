@@ -52,6 +52,8 @@ class Encoder:
     term_of: tuple[str, ...] = ()  # the term of each column
     numeric_names: tuple[str, ...] = ()  # the columns of each numeric factor on its own
     edition: int = 2  # of the dialect; pickles that name none are of the second
+    # The controls that a study lacks, each with a value on which its terms can be evaluated there.
+    unmeasured: tuple[tuple[str, float], ...] = ()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(upgrade_encoder(state))
@@ -62,7 +64,19 @@ class Encoder:
         `fill_unseen` codes an unseen level as the reference, for rows that will get no weight.
         """
         values = self._evaluate(self._read(features, slice(None), fill_unseen), len(features))
-        return self._build(values, len(features), fill_unseen)[0]
+        matrix, _, term_of = self._build(values, len(features), fill_unseen)
+        return self._blank_unmeasured(matrix, term_of, features, slice(None))
+
+    def _blank_unmeasured(
+        self, matrix: Array, term_of: tuple[str, ...], features: Features, span: slice
+    ) -> Array:
+        """Set a control's terms to 0 in the studies that never measured it."""
+        for name, _ in self.unmeasured:
+            factors = {f for f, about in self.terms.factors.items() if name in about.variables}
+            own = {str(term) for term in self.terms.terms if factors.intersection(term.factors)}
+            gaps = pd.isna(features.get(name, name in self.levels)[span])
+            matrix[np.ix_([term in own for term in term_of], gaps)] = 0
+        return matrix
 
     @property
     def merged_knots(self) -> list[str]:
@@ -109,12 +123,13 @@ class Encoder:
         return found
 
     def _read(self, features: Features, span: slice, fill: bool = False) -> dict[str, Any]:
-        data = {}
+        data, stand_ins = {}, dict(self.unmeasured)
         for name in self.terms.variables:
             values = features.get(name, name in self.levels)[span]
             if name in self.levels:
                 what, levels = f"Column {name!r}", self.levels[name]
-                coded = with_levels(values, levels, what, fill, name in self.ordered)
+                fills = fill or name in stand_ins
+                coded = with_levels(values, levels, what, fills, name in self.ordered)
                 # Beside C(x), another factor may use x as numbers.
                 is_number = not isinstance(values, pd.Categorical) and name in self._wrapped
                 values = (
@@ -127,6 +142,8 @@ class Encoder:
                     f"Column {name!r} held numbers in `fit` but now holds categories. "
                     "Convert it with pd.to_numeric."
                 )
+            elif name in stand_ins:
+                values = np.nan_to_num(values, nan=stand_ins[name])
             data[name] = values
         return data
 
@@ -226,14 +243,16 @@ def _read_columns(
 ) -> Encoder:
     """Start an encoder with what the columns of X tell, before any expression is evaluated."""
     wrapped = {about.category for about in terms.factors.values()}
-    levels, ranges, ordered = {}, {}, set()
+    levels, ranges, ordered, unmeasured = {}, {}, set(), []
     for name, as_category in terms.variables.items():
         values = features.get(name, as_category)[span]
         if isinstance(values, pd.Categorical) or name in wrapped:
             levels[name] = distinct(values)
             ordered |= {name} if getattr(values, "ordered", False) else set()
         elif name in terms.spline_variables:
-            ranges[name] = (float(values.min()), float(values.max()))
+            ranges[name] = (float(np.nanmin(values)), float(np.nanmax(values)))
+        if features.is_unmeasured(name):
+            unmeasured.append((name, 0.0 if name in levels else float(np.nanmedian(values))))
     column_of = {f.expr: a.category if a.expression else f.expr for f, a in terms.factors.items()}
     _check_width(
         terms,
@@ -242,7 +261,8 @@ def _read_columns(
     )
     expressions = [about.expression for about in terms.factors.values() if about.expression]
     state = {call: dict(inherited.get(call, {})) for e in expressions for call in e.learning}
-    return Encoder(terms, levels, ranges, state, ordered=frozenset(ordered), edition=EDITION)
+    encoder = Encoder(terms, levels, ranges, state, ordered=frozenset(ordered), edition=EDITION)
+    return replace(encoder, unmeasured=tuple(unmeasured))
 
 
 def encode(
@@ -258,6 +278,10 @@ def encode(
     n_rows = len(range(len(features))[span])
     encoder = _read_columns(terms, features, span, {} if inherit is None else inherit.state)
     data = encoder._read(features, span)
+    for factor, about in terms.factors.items():  # knots and centres come from measured values
+        if lacking := list(filter(features.is_unmeasured, about.variables)):
+            known = np.all([pd.notna(features.get(name)[span]) for name in lacking], axis=0)
+            encoder._value(factor, {n: data[n][known] for n in about.variables}, known.sum())
     if features.weight is not None and not all(encoder.state.values()):
         rows = _repeats(features.weight[span])
         encoder._evaluate({name: values[rows] for name, values in data.items()}, len(rows))
@@ -282,5 +306,6 @@ def encode(
     _check_width(terms, {name: len(value.columns) for name, value in numbers.items()}, spanning)
     encoder = replace(encoder, categories=categories)
     matrix, names, term_of = encoder._build(values, n_rows)
+    matrix = encoder._blank_unmeasured(matrix, term_of, features, span)
     numeric = tuple(column for name, value in numbers.items() for column in value.names(name))
     return replace(encoder, names=names, term_of=term_of, numeric_names=numeric), matrix

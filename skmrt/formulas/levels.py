@@ -13,7 +13,7 @@ def distinct(values: Any) -> list[Any]:
     """List the levels that occur, in order; whole numbers are written as such."""
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         return list(pd.Categorical(values).remove_unused_categories().categories)
-    found = sorted(pd.Index(pd.unique(np.asarray(values))).tolist())
+    found = sorted(pd.Index(pd.unique(np.asarray(values))).dropna().tolist())
     return [int(v) if isinstance(v, float) and v.is_integer() else v for v in found]
 
 

@@ -25,4 +25,7 @@ class Features(Protocol):
     def get(self, name: str, as_category: bool = False) -> Any:
         """Return floats or a Categorical."""
 
+    def is_unmeasured(self, name: str) -> bool:
+        """Tell whether a column is missing on all the rows of some study."""
+
     def __len__(self) -> int: ...

@@ -118,6 +118,12 @@ class Terms:
         }
         return Terms(terms, self.argument, {n: c for n, c in self.variables.items() if n in used})
 
+    def without(self, variables: set[str]) -> "Terms":
+        """Leave out every term that uses one of these columns."""
+        using = {f for f, about in self.factors.items() if variables.intersection(about.variables)}
+        kept = [term for term in self.terms if using.isdisjoint(term.factors)]
+        return self.having(kept) if using else self
+
     def count_columns(self, widths: Mapping[str, int], spanning: Iterable[str]) -> int:
         """Count the encoded columns, given each factor's beside an intercept.
 

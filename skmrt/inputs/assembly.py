@@ -118,6 +118,10 @@ def assemble(
     if values.weight is not None and len(order):
         weight = values.weight[order] / values.weight[order].max()
         weight /= weight.mean()
+    unmeasured = (
+        selection.unmeasured_rows(found.studies, found.study[order]) if selection.unmeasured else {}
+    )
+    fix = advice_on_gaps(selection, values)
     return Trial(
         y=y,
         observed=observed,
@@ -127,7 +131,7 @@ def assemble(
         p_h=values.p_h.take(order, axis=1) if known.any() else values.p_h[:, : len(order)],
         unknown_p_h=tuple(np.flatnonzero(~known).tolist()),
         positions=positions,
-        features=FeatureStore(table, positions, advice_on_gaps(selection, values), weight),
+        features=FeatureStore(table, positions, fix, weight, unmeasured),
         arms=arms,
         studies=found.studies,
         lengths=lengths,

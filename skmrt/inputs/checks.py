@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from skmrt._messages import listing, warn
+from skmrt._messages import listing, unless_tiny, warn
 from skmrt._typing import Array
 from skmrt.exceptions import MissingDataWarning, MissingGroupsWarning, ProbabilityWarning
 from skmrt.inputs.adherence import (
@@ -19,6 +19,7 @@ from skmrt.inputs.adherence import (
     tally,
 )
 from skmrt.inputs.trial import Trial
+from skmrt.inputs.values import is_missing
 
 _PARTICIPANT_LEVEL = 0.001  # for all participants together
 _MISSINGNESS_LEVEL = 0.01
@@ -35,8 +36,8 @@ _PERSON_WORDS = {
 }  # fmt: skip
 
 
-def require_every_arm(trial: Trial, label: str) -> None:
-    """Raise unless each study has rows in each arm."""
+def require_every_arm(trial: Trial, label: str, n_rows: int) -> None:
+    """Raise unless each study has rows in each arm. X has `n_rows`."""
     arms = trial.arms.labels
     for study, span in zip(trial.studies, trial.spans, strict=True):
         counts = np.bincount(trial.arm[span], minlength=len(arms))
@@ -51,11 +52,12 @@ def require_every_arm(trial: Trial, label: str) -> None:
                 "Check `availability` and the columns in use, or remove the study."
             )
         if not counts.all():
+            fix = "Every study must randomize between the same arms; correct A or remove the study."
             only = " one arm only:" if np.count_nonzero(counts) == 1 else ""
             raise ValueError(
                 f"Study {study!r} has{only} no available row with {label} equal to "
                 f"{listing(arm for arm, n in zip(arms, counts, strict=True) if not n)}. "
-                "Every study must randomize between the same arms; correct A or remove the study."
+                + unless_tiny(n_rows, fix)
             )
         if trial.observed is not None:
             seen = np.bincount(trial.arm[span], trial.observed[span], len(arms))
@@ -163,10 +165,12 @@ def copies_outcome(feature: Any, trial: Trial) -> bool:
     """Tell whether a feature is y itself."""
     if isinstance(feature, pd.Categorical):
         return False
-    y, feature = trial.outcomes, feature if trial.observed is None else feature[trial.observed]
-    return all(
-        (np.abs(feature[:stop] - y[:stop]) <= 1e-6 * np.abs(y[:stop])).all() for stop in (50, None)
-    )
+    for stop in (50, None):  # a few rows settle it for most features
+        known = trial.seen[:stop] & ~np.isnan(feature[:stop])
+        y = trial.y[:stop][known]
+        if (np.abs(feature[:stop][known] - y) > 1e-6 * np.abs(y)).any():
+            return False
+    return bool(known.any())
 
 
 def copies_treatment(feature: Any, trial: Trial) -> bool:
@@ -174,20 +178,22 @@ def copies_treatment(feature: Any, trial: Trial) -> bool:
     values = feature.codes if isinstance(feature, pd.Categorical) else feature
     by_arm = np.zeros(len(trial.arms.labels))
     for stop in (50, None):
-        by_arm[trial.arm[:stop]] = values[:stop]
-        if not np.array_equal(by_arm[trial.arm[:stop]], values[:stop]):
+        known = ~is_missing(feature[:stop])
+        arm, own = trial.arm[:stop][known], values[:stop][known]
+        by_arm[arm] = own
+        if not np.array_equal(by_arm[arm], own):
             return False
-    return len(set(by_arm)) > 1
+    return len(set(own)) > 1
 
 
 def gives_away(feature: Any, trial: Trial) -> str | None:
     """Say why a feature seems to have been measured after the treatment, if it does."""
     if isinstance(feature, pd.Categorical):
-        common = np.argsort(-np.bincount(feature.codes))[:_MOST_LEVELS]
+        common = np.argsort(-np.bincount(feature.codes[feature.codes >= 0]))[:_MOST_LEVELS]
         columns = (feature.codes == common[:, None]).astype(float)
     else:
         columns = feature[None]
-        rows = np.flatnonzero(trial.seen)
+        rows = np.flatnonzero(trial.seen & ~np.isnan(feature))
         rows = rows[:: max(len(rows) // _RANKED_ROWS, 1)]
         ranks = stats.rankdata([feature[rows], trial.y[rows]], axis=1)
         if len(rows) > 20 and ranks.std(axis=1).all() and abs(np.corrcoef(ranks)[0, 1]) > 0.99:

@@ -4,12 +4,13 @@ Their own marks can mean nothing else, and are read as missing. A code that a pe
 −99, may be a real value, so it is only pointed out.
 """
 
+
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 from pandas.io.stata import StataMissingValue
 
-from skmrt._messages import counted, warn
+from skmrt._messages import counted, listing, warn
 from skmrt._typing import Array
 from skmrt.exceptions import MissingDataWarning
 
@@ -23,6 +24,7 @@ _LONG_CODES = [
     *(32741, 2147483621),  # Stata's, in a column of integers
 ]
 _CODES = np.array([9, -9, *_LONG_CODES, *np.negative(_LONG_CODES)])
+_WORDS = ("NA", "<NA>", "N/A", "#N/A", "NaN", "nan", "NULL")
 _BESIDE_NINE = [7, 8, -7, -8]  # codes only where 9 or −9 is one
 
 
@@ -94,22 +96,35 @@ def _far_codes(numbers: Array) -> Array:
     return values[is_code & is_far]
 
 
-def describe_codes(numbers: Array, label: str) -> str | None:
+def _describe_words(levels: pd.Index, label: str) -> str | None:
+    words = [level for level in levels if isinstance(level, str) and level.strip() in _WORDS]
+    if not words:
+        return None
+    return (
+        f"{label} has the level {listing(words)}, which is being taken for a category like any "
+        f"other. If it stands for a missing value, read the file with null_values={words!r} in "
+        "polars or na_values= in pandas. If not, rename the level."
+    )
+
+
+def describe_codes(values: Array | pd.Categorical, label: str) -> str | None:
     """Say which missing codes a column seems to hold, if any."""
-    codes = _far_codes(numbers)
+    if isinstance(values, pd.Categorical):
+        return _describe_words(values.categories, label)
+    codes = _far_codes(values)
     if not len(codes):
         return None
     shown = " or ".join(f"{code:.10g}" for code in codes)
-    rows = counted(int(np.isin(numbers, codes).sum()), "row")
+    rows = counted(int(np.isin(values, codes).sum()), "row")
     return (
         f"{label} is {shown} in {rows}, far from its other values. If that is a code for a missing "
         "value, replace it with NaN: it is being taken for a number."
     )
 
 
-def warn_of_codes(numbers: Array, label: str) -> None:
+def warn_of_codes(values: Array | pd.Categorical, label: str) -> None:
     """Warn where a column in use seems to hold a missing code."""
-    if finding := describe_codes(numbers, label):
+    if finding := describe_codes(values, label):
         warn(finding, MissingDataWarning)
 
 

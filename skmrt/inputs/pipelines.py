@@ -14,7 +14,9 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.impute import MissingIndicator
 from sklearn.pipeline import Pipeline
 
+from skmrt._messages import listing, warn
 from skmrt._storage import stored
+from skmrt.exceptions import PipelineWarning
 from skmrt.formulas.domain import Domain
 
 _SCALERS = (
@@ -71,6 +73,7 @@ class Preparation:
     imputed: tuple[str, ...] = ()  # the columns in use that may have passed through an imputer
     imputers: Mapping[str, bool] = field(default_factory=dict)  # whether each draws at random
     searched: tuple[str, ...] = ()  # the parameters that a search chose
+    warnings: tuple[str, ...] = ()
 
 
 def _steps(model: Any) -> list[Any]:
@@ -170,7 +173,7 @@ def _change(steps: list[Any], units: Units | None) -> Change | None:
 
 def _chosen_by(search: Any) -> list[str]:
     """Name the parameters for which a search had more than one value to choose from."""
-    if not hasattr(search, "cv_results_"):
+    if "params" not in getattr(search, "cv_results_", ()):
         return list(getattr(search, "best_params_", ()))
     candidates = search.cv_results_["params"]
     names = dict.fromkeys(name for candidate in candidates for name in candidate)
@@ -182,10 +185,58 @@ def _chosen_by(search: Any) -> list[str]:
     ]
 
 
+def _faults_of_scoring(search: Any) -> Iterator[str]:
+    """Find a search that chose by one of scikit-learn's metrics, all of which call `predict`."""
+    scoring = getattr(search, "scoring", None)
+    if isinstance(scoring, Mapping | list | tuple | set) and isinstance(search.refit, str):
+        scoring = scoring[search.refit] if isinstance(scoring, Mapping) else search.refit
+    if isinstance(scoring, str) or hasattr(scoring, "_score_func"):
+        yield (
+            f"This {type(search).__name__} chose by scoring={scoring!r}, which compares `predict` "
+            "with y. But `predict` is the causal effect, not the outcome, so the choice says "
+            "nothing of the nuisance models and can make the standard errors several times larger. "
+            "Leave `scoring` out, or search on a term of score_by_model."
+        )
+
+
+def _names_before(steps: list[Any]) -> list[str]:
+    """Name the columns that come out of some steps by those that went in, as far as is known."""
+    names = list(steps[0].feature_names_in_)
+    for step in steps:
+        try:
+            names = list(step.get_feature_names_out(names))
+        except (AttributeError, TypeError, ValueError):
+            continue  # most such steps keep the columns in their places
+    return [str(name).rpartition("__")[2] for name in names]
+
+
+def _faults_of_names(steps: list[Any], columns: list[str], in_use: set[str]) -> Iterator[str]:
+    """Find a name that stood for a column of the user's frame, and for another of the array."""
+    given = getattr(steps[0], "feature_names_in_", ()) if steps else ()
+    if not len(given) or not all(name == f"x{j}" for j, name in enumerate(columns)):
+        return
+    meant = dict(zip(columns, _names_before(steps), strict=False))
+    if wrong := [n for n in columns if n in in_use and n in given and meant.get(n, n) != n]:
+        yield (
+            f"This pipeline handed its estimator an array, whose columns count from x0. So "
+            f"{listing(wrong)} in a formula stood for the column {listing(map(meant.get, wrong))} "
+            "of X. Call set_output(transform='pandas') on the pipeline, and fit it again."
+        )
+
+
+def transformers_of(fit: Any) -> list[Any]:
+    """List the fitted steps that stand before an estimator."""
+    return [step for step in _steps(fit)[:-1] if not hasattr(step, "best_estimator_")]
+
+
 def preparation_of(fit: Any, columns: list[str], in_use: set[str]) -> Preparation:
-    """Read the wrappers around an estimator that saw these columns."""
-    around = _steps(fit)[:-1]
-    steps = [step for step in around if not hasattr(step, "best_estimator_")]
+    """Read the wrappers around an estimator that saw these columns, and warn of their faults."""
+    around, steps = _steps(fit)[:-1], transformers_of(fit)
+    searches = [step for step in around if hasattr(step, "best_estimator_")]
+    faults = [fault for search in searches for fault in _faults_of_scoring(search)]
+    faults += _faults_of_names(steps, columns, in_use)
+    for fault in faults:
+        warn(fault, PipelineWarning)
     trails = {name: _through(steps, j) for j, name in enumerate(columns) if name in in_use}
     changes = {name: _change(acting, units) for name, (acting, units, _) in trails.items()}
     imputers = filter(_imputes, _leaves(steps))
@@ -194,5 +245,6 @@ def preparation_of(fit: Any, columns: list[str], in_use: set[str]) -> Preparatio
         has_transformer=not all(map(_imputes, _leaves(steps))),
         imputed=tuple(name for name, (acting, *_) in trails.items() if any(map(_imputes, acting))),
         imputers={type(s).__name__: getattr(s, "sample_posterior", False) for s in imputers},
-        searched=tuple(name for step in around for name in _chosen_by(step)),
+        searched=tuple(name for search in searches for name in _chosen_by(search)),
+        warnings=tuple(faults),
     )

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skmrt._messages import count_rows, listing, plain, suggestion, warn
+from skmrt._messages import count_rows, listing, plain, suggestion, unless_tiny, warn
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.exceptions import AvailabilityWarning
@@ -32,6 +32,15 @@ class Selection:
     studies: tuple[Any, ...] | None = None
     arms: Arms | None = None
     is_distal: bool = False  # the outcome is one number per participant, and unavailable rows count
+    # Each control that some of the studies in use never measured, with those studies' labels.
+    unmeasured: tuple[tuple[str, tuple[Any, ...]], ...] = ()
+
+    def unmeasured_rows(self, studies: tuple[Any, ...], study: Array) -> dict[str, Array]:
+        """Mark where each of those controls may be missing, given each row's study's number."""
+        return {
+            name: np.array([label in lacking for label in studies])[study]
+            for name, lacking in self.unmeasured
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,9 +85,10 @@ def order_studies(
         internal = spelling.get(1, 1)
     if studies is None:
         if internal not in seen:
+            fix = "Set `internal` to one of them." + suggestion(internal, seen)
             raise ValueError(
                 f"The internal study {internal!r} has no available row: {label} has the labels "
-                f"{listing(seen)}. Set `internal` to one of them." + suggestion(internal, seen)
+                f"{listing(seen)}. " + unless_tiny(len(available), fix)
             )
         first = seen.pop(seen.index(internal))
         studies = (first, *seen) if selection.external else (first,)

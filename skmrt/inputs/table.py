@@ -145,6 +145,13 @@ class Table:
             values = _to_pandas(self._data[self._labels[position]])
         return Column(_workable(values), f"column {name!r}", name)
 
+    def without(self, names: Sequence[str]) -> Any:
+        """Return X in its own type, less these columns."""
+        if isinstance(self._data, pd.DataFrame):
+            return self._data.drop(columns=[self._labels[self.names.index(n)] for n in names])
+        is_array = isinstance(self._data, np.ndarray)  # whose other columns would be renamed
+        return self._data if is_array else self._data.drop(names).to_native()
+
     def is_boolean(self, name: str) -> bool:
         """Tell whether a column holds true and false, as against 0 and 1."""
         return (

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from skmrt._messages import count_rows, listing, plain, suggestion
+from skmrt._messages import count_rows, listing, plain, suggestion, unless_tiny
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.inputs.table import Column, Table, as_frame, is_frame
@@ -58,7 +58,8 @@ def find_arms(labels: Factorized, rows: Array, reference: Any, label: str) -> Ar
     if len(arms) < 2:
         raise ValueError(
             f"{label} has one arm only ({listing(seen)}) on the available rows in use, so there is "
-            "nothing to compare it with. Check A, availability and the internal study."
+            "nothing to compare it with. "
+            + unless_tiny(len(labels.codes), "Check A, availability and the internal study.")
         )
     if reference is None and not coded:
         controls = [arm for arm in seen if _CONTROL.fullmatch(_as_text(arm))]

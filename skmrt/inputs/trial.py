@@ -1,6 +1,6 @@
 """The validated data that every estimator works on."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,22 +27,46 @@ class FeatureStore:
     """The features of X on chosen rows, each read and checked once, when first needed."""
 
     def __init__(
-        self, table: Table, rows: Array, missing_fix: str = DROP_FIX, weight: Array | None = None
+        self,
+        table: Table,
+        rows: Array,
+        missing_fix: str = DROP_FIX,
+        weight: Array | None = None,
+        unmeasured: Mapping[str, Array] | None = None,
     ) -> None:
         self.weight = weight
         self._table, self._rows, self._missing_fix = table, rows, missing_fix
+        self._unmeasured = unmeasured or {}  # marks the rows of the studies that lack a control
         self._read: dict[tuple[str, bool], Any] = {}
+        self._complete: set[str] = set()
 
     def get(self, name: str, as_category: bool = False) -> Any:
-        """Return floats or a Categorical. `as_category`: a formula wraps it in ``C()``."""
+        """Return floats or a Categorical. `as_category`: a formula wraps it in ``C()``.
+
+        It has no gaps, but in a study that never measured it.
+        """
+        feature = self.with_gaps(name, as_category)
+        if name not in self._complete:
+            gaps = is_missing(feature) & ~self._unmeasured.get(name, np.False_)
+            with reading_column(name):
+                refuse_missing(gaps, self._rows, f"column {name!r}", self._missing_fix)
+            self._complete.add(name)
+        return feature
+
+    def with_gaps(self, name: str, as_category: bool = False) -> Any:
+        """Do as `get` does, for a learner that may take missing values."""
         key = (name, as_category and (name, False) not in self._read)
         return remembered(self._read, key, lambda: self._read_column(*key))
 
+    def is_unmeasured(self, name: str) -> bool:
+        """Tell whether some study never measured this control."""
+        return name in self._unmeasured
+
     def _read_column(self, name: str, as_category: bool) -> Any:
+        self._table.require(name, "The fitted model")
         column = self._table.column(name)
         with reading_column(name):
             feature = read_feature(column, self._rows, as_category)
-            refuse_missing(is_missing(feature), self._rows, column.label, self._missing_fix)
         if isinstance(feature, pd.Categorical):
             warn_lookalikes(feature.categories.to_numpy(), column.label)
             if not as_category:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from skmrt._frames import under_reticulate
 from skmrt._lazy import lazy
-from skmrt._messages import plain, reading_column, remembered, warn
+from skmrt._messages import TOO_FEW_ROWS, plain, reading_column, remembered, warn
 from skmrt._typing import Array
 from skmrt.exceptions import MissingGroupsWarning
 from skmrt.inputs import checks, distal, exports
@@ -55,7 +55,7 @@ class UserData:
         self.table = table = X if isinstance(X, Table) else Table(X)
         if table.n_rows < 2:
             found = "1 sample (one row)" if table.n_rows else "no rows"
-            raise ValueError(f"X has {found}. Check the filter or the file that it came from.")
+            raise ValueError(f"X has {found}. {TOO_FEW_ROWS}")
         self.arguments = {"y": y, "A": A, "study": study, "groups": groups}
         self.arguments |= {"p_h": p_h, "availability": availability}
         self.sample_weight = None
@@ -128,17 +128,19 @@ class UserData:
         if selection.missing == "drop":
             found = self.rows_in_use(selection, keep)
             rows = (distal.with_unavailable_rows(found) if selection.is_distal else found).rows
+            unmeasured = selection.unmeasured_rows(found.studies, found.study)
             for name, as_category in variables.items():
                 column = self.table.column(name)
                 with reading_column(name):
                     gap = is_missing(read_feature(column, rows, as_category))
+                gap = gap & ~unmeasured.get(name, np.False_)
                 if gap.any():
                     gaps[column.label] = gap
         key = (repr(selection), frozenset(gaps), None if keep is None else keep.tobytes())
         trial = remembered(self._trials, key, lambda: self._build(selection, gaps, keep))
         for name, as_category in variables.items():
             feature = trial.features.get(name, as_category)
-            if selection.studies is None and not as_category and isinstance(feature, np.ndarray):
+            if selection.studies is None and not (as_category and isinstance(feature, np.ndarray)):
                 exports.warn_of_codes(feature, f"Column {name!r}")
         if selection.studies is None:  # held-out rows have been checked as another fold's training
             exports.warn_of_codes(trial.outcomes, self.y.label)
@@ -208,6 +210,31 @@ class UserData:
         """The label of every study in X, in an order that no estimator changes."""
         return tuple(map(plain, self.study_labels.values))
 
+    @lazy
+    def _a_row_of_each_study(self) -> dict[int, int]:
+        rows = np.flatnonzero(self.available)
+        last = np.full(len(self.study_labels.values), -1)
+        last[self.study_labels.codes[rows]] = rows
+        return {study: row for study, row in enumerate(last.tolist()) if row >= 0}
+
+    def studies_without(self, name: str) -> tuple[Any, ...]:
+        """List the studies that have a column on no available row, where another study has it."""
+        if self.study is None:
+            return ()
+        values, codes = self.table.column(name).values, self.study_labels.codes
+
+        def is_blank(rows: Any) -> bool:
+            taken = values.iloc[rows]
+            return all(isinstance(v, str) and not v.strip() for v in taken[taken.notna()])
+
+        lacking = [
+            self.studies[study]
+            for study, row in self._a_row_of_each_study.items()
+            if is_blank([row])
+            and is_blank(np.flatnonzero((codes == study) & (self.available != 0)))
+        ]
+        return tuple(lacking) if len(lacking) < len(self._a_row_of_each_study) else ()
+
     def _require_labels(self, labels: Factorized, label: str, unit: str) -> None:
         rows = np.flatnonzero(labels.codes < 0)
         fix = f"Every available row needs its {unit}: fill in the label or remove the row."
@@ -274,7 +301,7 @@ class UserData:
         )
         trial = assemble(self.table, found, values, dropped, ids, arms, selection)
         if training:
-            checks.require_every_arm(trial, self.A.label)
+            checks.require_every_arm(trial, self.A.label, self.table.n_rows)
             checks.warn_of_design(
                 trial, found.study, ids.codes[rows], values.arm, values.p_h, dropped
             )

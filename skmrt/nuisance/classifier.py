@@ -106,7 +106,9 @@ def _stack_learner(
     """
     X, y = learner_input(task.trial), task.labels()
     rows, groups = fitter.ordered(X, y, task.rows())
-    model, theirs, ridge = fit_exactly(learner, fitter.training(X, y, rows, groups))
+    if (exact := fit_exactly(learner, fitter.training(X, y, rows, groups))) is None:
+        return None
+    model, theirs, ridge = exact
     recipe = partial(transformed, learner_input, model)
     raw, has_intercept = recipe(task.trial), last_step(model).fit_intercept
     names = [f"feature {j}" for j in range(len(raw) - has_intercept)]

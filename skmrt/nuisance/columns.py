@@ -18,9 +18,11 @@ from skmrt.formulas.functions import SPLINES
 from skmrt.formulas.levels import discrete_levels, distinct, level_codes
 from skmrt.formulas.terms import INTERCEPT, Terms
 from skmrt.inputs.trial import Trial
+from skmrt.preprocessing._raw_columns import FOLLOWING, OF_FORMULA
 
 # Maps a trial to (columns, rows). Recipes are kept after `fit`, so they hold no rows and pickle.
 Recipe = Callable[[Trial], Array]
+Levels = tuple[list[Any], bool]  # of a category, and whether they are ordered
 
 
 @stored("Encoded")
@@ -136,21 +138,38 @@ def formula_columns(trial: Trial, terms: Terms, inherit: Encoder | None = None) 
 @stored("LearnerInput")
 @dataclass(frozen=True, eq=False)
 class LearnerInput:
-    """What a learner sees: a formula's encoded columns and some indicators, by name."""
+    """What a learner sees: a formula's encoded columns, or X's own, and some indicators."""
 
     encoder: Encoder
     studies: tuple[int, ...] = ()
     arms: tuple[int, ...] = ()
+    raw: Mapping[str, Levels | None] | None = None  # X's own columns; None stands for numbers
+    following: tuple[str, ...] = ()  # those of them that RawColumns hands on unasked
 
     def __call__(self, trial: Trial) -> pd.DataFrame:
         """Build the frame. The intercept is left to the learner, unless it is the only column."""
-        names: list[Any] = [*self.encoder.names]
-        names += [f"study[T.{trial.studies[study]}]" for study in self.studies]
-        names += [f"arm[T.{trial.arms.labels[arm]}]" for arm in self.arms]
+        marks = [f"study[T.{trial.studies[study]}]" for study in self.studies]
+        marks += [f"arm[T.{trial.arms.labels[arm]}]" for arm in self.arms]
         indicators = [study_indicators(self.studies, trial), arm_indicators(self.arms, trial)]
+        if self.raw:
+            columns = {name: _as_in_fit(trial, name, kind) for name, kind in self.raw.items()}
+            frame = pd.DataFrame(columns | dict(zip(marks, np.vstack(indicators), strict=True)))
+            frame.attrs[OF_FORMULA] = tuple(self.encoder.terms.variables)
+            frame.attrs[FOLLOWING] = (*self.following, *marks)
+            return frame
+        names: list[Any] = [*self.encoder.names, *marks]
         matrix = np.concatenate([self.encoder.transform(trial.features), *indicators])
         first = int(names[0] == INTERCEPT and len(names) > 1)
         return pd.DataFrame(matrix[first:].T, columns=names[first:], copy=False)
+
+
+def _as_in_fit(trial: Trial, name: str, kind: Levels | None) -> Any:
+    """Return a column of X with the levels that it had in `fit`. A new level is missing."""
+    values = trial.features.with_gaps(name, kind is not None)
+    if kind is None:
+        return values
+    levels, is_ordered = kind
+    return pd.Categorical.from_codes(level_codes(values, levels), levels, is_ordered)
 
 
 class Factor(NamedTuple):
@@ -167,7 +186,7 @@ def strata(trial: Trial, terms: Terms, inherit: Encoder) -> dict[str, Factor]:
     for name, as_category in terms.variables.items():
         values = trial.features.get(name, as_category)
         levels = discrete_levels(values, as_category)
-        if levels is not None:
+        if levels is not None and not trial.features.is_unmeasured(name):
             found[f"column {name!r}"] = Factor(level_codes(values, levels), levels, name)
     if any(a.expression and not a.calls & SPLINES.keys() for a in terms.factors.values()):
         encoder = formula_columns(trial, terms, inherit).encoder

@@ -1,7 +1,7 @@
 """Fit a learner on other participants than those it predicts for."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
@@ -17,14 +17,18 @@ from skmrt._messages import warn
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.exceptions import EstimationError, FrozenLearnerWarning
+from skmrt.formulas.encoding import Encoder
 from skmrt.inputs.options import as_whole
 from skmrt.inputs.trial import Trial
+from skmrt.nuisance.columns import LearnerInput
 from skmrt.nuisance.learners import (
     Predict,
+    WrongShape,
     fit_learner,
     is_frozen,
     predict_classes,
     predict_event,
+    split_participants,
     takes_groups,
 )
 
@@ -59,28 +63,30 @@ def _rank_in_study(trial: Trial) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Folds:
-    """Each participant's fold, and a number for them that alternates between the studies."""
+    """Each participant's fold, and two numberings under which a learner's folds mix studies."""
 
     fold: Array
-    number: Array
+    turn: Array  # alternates between the studies, for a splitter that cuts the rows into runs
+    group: Array  # runs study by study, for one that deals the groups in order, as GroupKFold does
 
 
 def make_folds(trial: Trial, cv: Any) -> Folds:
     """Assign whole participants to folds, from their ids alone."""
     rank = _rank_in_study(trial)
-    number = rank * len(trial.studies) + trial.participant_study
+    turn = rank * len(trial.studies) + trial.participant_study
+    group = rank + np.searchsorted(trial.participant_study, trial.participant_study)
     if isinstance(as_whole(cv), Integral):
-        return Folds(rank % int(cv), number)
+        return Folds(rank % int(cv), turn, group)
     # Participants' rows are interleaved, so a splitter that ignores groups cannot pass by luck.
     owner = np.repeat(np.arange(len(rank)), trial.lengths)
-    turn = np.arange(len(owner)) - (np.cumsum(trial.lengths) - trial.lengths)[owner]
-    owner = owner[np.lexsort((number[owner], turn))]
+    place = np.arange(len(owner)) - (np.cumsum(trial.lengths) - trial.lengths)[owner]
+    owner = owner[np.lexsort((turn[owner], place))]
     fold = np.full(len(rank), -1)
-    splits = cv.split(
-        np.zeros((len(owner), 1)),
-        trial.participant_study[owner],
-        number[owner] if takes_groups(cv) else None,
-    )
+    X, study = np.zeros((len(owner), 1)), trial.participant_study[owner]
+    if takes_groups(cv):
+        splits = split_participants(cv, X, study, group[owner], study)
+    else:
+        splits = cv.split(X, study, None)
     for k, (train, test) in enumerate(splits):
         if np.isin(owner[test], owner[train]).any():
             raise ValueError(
@@ -92,7 +98,7 @@ def make_folds(trial: Trial, cv: Any) -> Folds:
         fold[owner[test]] = k
     if (fold < 0).any():
         raise ValueError(f"cv={cv!r} must hold out each participant exactly once. {_SPLITTER_FIX}")
-    return Folds(fold, number)
+    return Folds(fold, turn, group)
 
 
 @stored("FoldAverage")
@@ -127,6 +133,26 @@ class CrossFitter:
     trial: Trial
     cv: Any
     n_jobs: int | None
+    raw: Mapping[str, Sequence[str]]  # for each learner that sees X's own columns, those it names
+    mediator: Sequence[str] = ()
+
+    def input_of(
+        self,
+        argument: str,
+        encoder: Encoder,
+        studies: tuple[int, ...] = (),
+        arms: tuple[int, ...] = (),
+    ) -> LearnerInput:
+        """Say what a learner sees, given its formula and the indicators that follow it."""
+        if argument not in self.raw:
+            return LearnerInput(encoder, studies, arms)
+        variables, kinds = encoder.terms.variables, {}
+        for name in [*variables, *self.raw[argument]]:
+            values = self.trial.features.with_gaps(name, variables.get(name, False))
+            is_text = isinstance(values, pd.Categorical)
+            kinds[name] = (values.categories.tolist(), values.ordered) if is_text else None
+        following = tuple(name for name in self.mediator if name in variables)
+        return LearnerInput(encoder, studies, arms, kinds, following)
 
     @lazy
     def folds(self) -> Folds:
@@ -135,10 +161,11 @@ class CrossFitter:
 
     def ordered(self, X: pd.DataFrame, y: Array, rows: Array) -> tuple[Array, Array]:
         """Sort the marked rows by participant and then by content; also return their groups."""
-        groups = np.repeat(self.folds.number, self.trial.lengths)
+        turn, group = np.repeat([self.folds.turn, self.folds.group], self.trial.lengths, axis=1)
         chosen = np.flatnonzero(rows)
-        order = chosen[np.lexsort((y[chosen], *X.to_numpy().T[::-1, chosen], groups[chosen]))]
-        return order, groups[order]
+        content = [np.asarray(getattr(v.array, "codes", v))[chosen] for _, v in X.items()]
+        order = chosen[np.lexsort((y[chosen], *content[::-1], turn[chosen]))]
+        return order, group[order]
 
     def training(self, X: pd.DataFrame, y: Array, rows: Array, groups: Array) -> Training:
         """Cut out the arguments of `fit_learner`."""
@@ -187,7 +214,13 @@ class CrossFitter:
             training = self.training(X, response, rows, groups[others])
             return delayed(_fit_fold)(learner, training, X.iloc[tests[k]], predict)
 
-        fits = Parallel(n_jobs=as_whole(self.n_jobs))(task(k) for k in tests)
+        try:
+            fits = Parallel(n_jobs=as_whole(self.n_jobs))(task(k) for k in tests)
+        except WrongShape as error:
+            found, wanted_per_row = error.args
+            raise ValueError(
+                f"{argument}'s {found}. It must give one {wanted_per_row} for each row."
+            ) from None
         predictions = np.zeros((len(fits[0][1]), len(y)))
         for test, (_, predicted) in zip(tests.values(), fits, strict=True):
             predictions[:, test] = predicted

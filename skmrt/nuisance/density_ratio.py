@@ -16,9 +16,10 @@ from skmrt.equations.regression import RowFunction
 from skmrt.exceptions import BoundedProbabilityWarning, OverlapWarning
 from skmrt.formulas.encoding import Encoder
 from skmrt.formulas.terms import Terms
+from skmrt.inputs.codings import other_labels
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.classifier import Task, fit_classifier, fit_formula
-from skmrt.nuisance.columns import Columns, LearnerInput, Recipe, strata
+from skmrt.nuisance.columns import Columns, Recipe, strata
 from skmrt.nuisance.crossfit import CrossFitter
 
 RATIO_BOUNDS = (0.001, 100.0)  # on a cross-fitted density ratio
@@ -53,19 +54,26 @@ def _common_support(trial: Trial, study: int, terms: Terms, inherit: Encoder) ->
             np.bincount(codes[trial.spans[s]], minlength=len(levels)) > 0 for s in (0, study)
         )
         label = trial.studies[study]
-        if lacking := [levels[j] for j in np.flatnonzero(inside & ~outside)]:
+        ours, theirs, lacking, surplus = (
+            [levels[j] for j in np.flatnonzero(marked)]
+            for marked in (inside, outside, inside & ~outside, outside & ~inside)
+        )
+        name = name[0].upper() + name[1:]
+        if lacking:
+            fix = "Merge levels, remove the column from shared_moderators, or use PWCLS."
+            if surplus:
+                fix = other_labels("It", (trial.studies[0], ours), (label, theirs))
+                fix += " If not, merge levels or remove the column from shared_moderators."
             error = ValueError(
-                f"{name[0].upper()}{name[1:]} has the level {listing(lacking)} in the internal "
-                f"study but not in study {label!r}, so no weighting can make that study resemble "
-                "the internal one. Merge levels, remove the column from shared_moderators, or "
-                "use PWCLS."
+                f"{name} has the level {listing(lacking)} in the internal study but not in study "
+                f"{label!r}, so no weighting can make that study resemble the internal one. {fix}"
             )
             raise about_columns(error, [column] if column else [])
-        if surplus := [levels[j] for j in np.flatnonzero(outside & ~inside)]:
+        if surplus:
             supported = inside[codes] if supported is None else supported & inside[codes]
             left = np.count_nonzero(supported[trial.spans[study]])
             warn(
-                f"{name[0].upper()}{name[1:]} has the level {listing(surplus)} in study {label!r} "
+                f"{name} has the level {listing(surplus)} in study {label!r} "
                 "but not in the internal study. That separates the studies, so the tilt gives "
                 f"those rows no weight, and its effective sample size is at most {left:,} rows.",
                 OverlapWarning,
@@ -87,8 +95,12 @@ def fit_tilt(
     columns: Columns,
     learner: Any,
     fitter: CrossFitter,
+    advice: str,
 ) -> Tilt:
-    """Tell the internal rows from one external study's, by `learner` or else on `columns`."""
+    """Tell the internal rows from one external study's, by `learner` or else on `columns`.
+
+    `advice` is for poor overlap.
+    """
     supported = _common_support(trial, study, shared, columns.encoder)
     inside, outside = trial.spans[0], trial.spans[study]
     internal = np.zeros((1, len(trial.y)))
@@ -97,7 +109,7 @@ def fit_tilt(
     if learner is None:
         fit = fit_formula(task, columns)
     else:
-        fit = fit_classifier(task, learner, LearnerInput(columns.encoder), fitter)
+        fit = fit_classifier(task, learner, fitter.input_of(task.argument, columns.encoder), fitter)
 
     n_outside = outside.stop - outside.start
     base = trial.size(0) / trial.size(study)  # the odds where the density ratio is 1
@@ -139,8 +151,7 @@ def fit_tilt(
     if found := [fault for fault, holds in faults.items() if holds]:
         warn(
             f"Poor overlap with study {label!r}: {'; '.join(found)}. The tilt's effective sample "
-            f"size is {size:,.1f} of {n_outside:,} rows. See skmrt.diagnostics.overlap; simplify "
-            "density_ratio_model, or use PWCLS, which does not tilt.",
+            f"size is {size:,.1f} of {n_outside:,} rows. {advice}",
             OverlapWarning,
         )
     recipe = fit.recipe if fit.logits else partial(_clipped, fit.recipe, low, high)

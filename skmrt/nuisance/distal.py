@@ -20,7 +20,7 @@ from skmrt.exceptions import BoundedProbabilityWarning, FewParticipantsWarning, 
 from skmrt.formulas.terms import Terms
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.classifier import Task, fit_classifier, fit_formula, recalibrate
-from skmrt.nuisance.columns import Columns, LearnerInput, formula_columns
+from skmrt.nuisance.columns import Columns, formula_columns
 from skmrt.nuisance.crossfit import CrossFitter, FoldAverage
 from skmrt.nuisance.learners import predict_mean
 from skmrt.nuisance.means import Mean, regress_in_arm
@@ -74,7 +74,7 @@ class DistalModels:
 
         The predictions are not recalibrated: a regression on them would find each fold's own mean.
         """
-        trial, learner_input = self.trial, LearnerInput(columns.encoder)
+        trial, learner_input = self.trial, self.fitter.input_of("outcome_model", columns.encoder)
         y_of_model = None
         if of is not None:
             assert isinstance(of.recipe, FoldAverage)
@@ -99,7 +99,8 @@ class DistalModels:
         if model is None or isinstance(model, Terms):
             fit = fit_formula(task, columns if model is None else formula_columns(trial, model))
         else:
-            fit = fit_classifier(task, model, LearnerInput(columns.encoder), self.fitter)
+            learner_input = self.fitter.input_of(task.argument, columns.encoder)
+            fit = fit_classifier(task, model, learner_input, self.fitter)
             fit = recalibrate(task, fit, columns, SMALLEST)
         q = self.clusters.collect(lambda rows: fit.probabilities(rows)[1], [0])[trial.randomized]
         # Only a treated row has the weight (1 − q)/q, so only there does the floor bite.

@@ -1,5 +1,6 @@
 """Fit and call a user's learner, handing it groups, weights and names that it can take."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -10,14 +11,21 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder
 from sklearn.utils.validation import has_fit_parameter
 
 from skmrt._storage import stored
 from skmrt._typing import Array
-from skmrt.nuisance.names import input_for, parts_of, rename_after_picking
+from skmrt.nuisance.names import input_for, rename_after_picking
+from skmrt.nuisance.parts import parts_of
+from skmrt.preprocessing._raw_columns import OF_FORMULA
 
 Predict = Callable[[Any, pd.DataFrame], Array]
 _GROUPS = "skmrt participant"
+
+
+class WrongShape(ValueError):
+    """A learner's predictions are not one for each row. Holds what came, and what should."""
 
 
 def _is_search(learner: Any) -> bool:
@@ -57,6 +65,16 @@ def takes_groups(splitter: Any) -> bool:
     return is_ours and (
         split is BaseCrossValidator.split or not split.__module__.startswith("sklearn.")
     )
+
+
+def split_participants(splitter: Any, X: Any, y: Any, groups: Array, study: Any = None) -> Any:
+    """Call a splitter by groups. One that takes the study must not look for its column in X.
+
+    The participants are numbered study by study, so they are dealt evenly with no `study` too.
+    """
+    if "study" not in inspect.signature(splitter.split).parameters:
+        return splitter.split(X, y, groups)
+    return splitter.split(X, y, groups, study=np.zeros(len(groups)) if study is None else study)
 
 
 def weight_argument(learner: Any) -> str | None:
@@ -107,7 +125,7 @@ class _ByGroups(BaseCrossValidator):
                 f"The participants cannot reach {self.splitter!r}, since a step before it returns "
                 "an array. Call set_output(transform='pandas') on the pipeline."
             )
-        return self.splitter.split(X, y, groups)
+        return split_participants(self.splitter, X, y, groups)
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         return self.splitter.get_n_splits(X, y, self._groups(X, groups))
@@ -127,12 +145,24 @@ def _has_folds(part: Any) -> bool:
     return is_estimator and "cv" in part.get_params(deep=False)
 
 
+def _allow_new_levels(model: Any) -> None:
+    """Let encoders pass a level that the training rows lack, as one arm of one fold easily may."""
+    for part in parts_of(model):
+        if isinstance(part, OneHotEncoder | OrdinalEncoder) and part.handle_unknown == "error":
+            if isinstance(part, OneHotEncoder):
+                part.set_params(handle_unknown="ignore")
+            else:
+                part.set_params(handle_unknown="use_encoded_value", unknown_value=-2)
+
+
 def fit_learner(
     learner: Any, X: pd.DataFrame, y: Array, groups: Array, weight: Array | None = None
 ) -> Any:
     """Fit a clone. Each splitter inside it, at any depth, gets the participants."""
     model = clone(learner)
     rename_after_picking(model)
+    if OF_FORMULA in X.attrs:  # the columns are X's own
+        _allow_new_levels(model)
     X = input_for(model, X)
     owners = {id(part): part for part in parts_of(model) if _has_folds(part)}.values()
     splitters = [
@@ -144,7 +174,8 @@ def fit_learner(
     # worked out here. Routing is kept for that case, since not every learner supports it.
     inner = {id(part) for owner in owners for part in parts_of(owner)[1:]}
     for owner, cv in splitters:
-        owner.cv = _ByGroups(cv) if id(owner) in inner else list(cv.split(X, y, groups))
+        is_inner = id(owner) in inner
+        owner.cv = _ByGroups(cv) if is_inner else list(split_participants(cv, X, y, groups))
     routed = False
     if any(id(owner) in inner for owner, _ in splitters):
         X.index = pd.MultiIndex.from_arrays([X.index, groups], names=[None, _GROUPS])
@@ -166,13 +197,21 @@ def fit_learner(
 @stored("predict mean")
 def predict_mean(model: Any, X: pd.DataFrame) -> Array:
     """Predict a number, as (1, rows)."""
-    return np.asarray(model.predict(input_for(model, X)), dtype=float).reshape(1, len(X))
+    predicted = np.asarray(model.predict(input_for(model, X)), dtype=float)
+    if predicted.shape not in ((len(X),), (len(X), 1)):
+        raise WrongShape(f"predict gave the shape {predicted.shape} for {len(X):,} rows", "number")
+    return predicted.reshape(1, len(X))
 
 
 @stored("predict classes")
 def predict_classes(model: Any, X: pd.DataFrame) -> Array:
     """Predict probabilities, as (classes, rows)."""
-    return np.asarray(model.predict_proba(input_for(model, X)), dtype=float).T
+    predicted = np.asarray(model.predict_proba(input_for(model, X)), dtype=float)
+    n_classes = len(model.classes_) if hasattr(model, "classes_") else predicted.size // len(X)
+    if predicted.shape != (len(X), n_classes):
+        found = f"predict_proba gave the shape {predicted.shape} for {len(X):,} rows"
+        raise WrongShape(found, "probability of each class")
+    return predicted.T
 
 
 @stored("predict event")

@@ -6,7 +6,7 @@ logistic regression, the score is the ridge times the coefficients.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ from skmrt.nuisance.learners import fit_learner, last_step
 
 _TOLERANCE = 1e-10  # on the mean score, for columns of size 1
 _MOST_ITERATIONS = 1000
+_ROUNDING = 1e-6  # relative; transformers may work in single precision
 _WORST_CONDITION = 1e13  # of a Hessian that Cholesky's method is given
 
 
@@ -55,6 +56,10 @@ def _through_transformers(model: Any, X: Any) -> Any:
             for _, step in model.steps[:-1]:
                 X = X if step in (None, "passthrough") else step.transform(X)
             model = model[-1]
+    return _dense(X)
+
+
+def _dense(X: Any) -> Any:
     check_width(X.shape[1], "The pipeline's logistic regression")
     return X.toarray() if sparse.issparse(X) else X
 
@@ -69,7 +74,8 @@ def _as_columns(X: Any, has_intercept: bool) -> Array:
 def transformed(learner_input: Callable[[Trial], pd.DataFrame], model: Any, trial: Trial) -> Array:
     """Return the columns that the last step of a fitted pipeline sees, intercept first."""
     X = _through_transformers(model, learner_input(trial))
-    return _as_columns(X, last_step(model).fit_intercept)
+    # A study that the model does not serve may have gaps that its pipeline never met.
+    return np.nan_to_num(_as_columns(X, last_step(model).fit_intercept), copy=False)
 
 
 def _exact_settings(last: Any, columns: Array, n_classes: int) -> dict[str, Any]:
@@ -87,16 +93,31 @@ def _tolerance(columns: Array) -> float:
     return _TOLERANCE * max(float(np.abs(columns).mean(axis=1).max()), 1.0)
 
 
-def fit_exactly(learner: Any, training: Training) -> tuple[Any, Array, Array]:
-    """Fit a clone. Also return its probabilities, and the ridge on each of its columns."""
+class _Recorder(DummyClassifier):
+    """Stands in for a pipeline's last step, and keeps what it was to be trained on."""
+
+    def fit(self, X: Any, y: Array, sample_weight: Array | None = None) -> Self:
+        self.features_ = X
+        return super().fit(X, y, sample_weight)
+
+
+def fit_exactly(learner: Any, training: Training) -> tuple[Any, Array, Array] | None:
+    """Fit a clone. Also return its probabilities, and the ridge on each of its columns.
+
+    Returns None where the last step trains on other features than it predicts from. TargetEncoder
+    does so because its `transform` holds each training row's own label.
+    """
     X, y, groups, weight = training
-    model = fit_learner(_ending_in(clone(learner), DummyClassifier()), X, y, groups, weight)
+    model = fit_learner(_ending_in(clone(learner), _Recorder()), X, y, groups, weight)
     last = clone(last_step(learner))
     features = _through_transformers(model, X.copy())
     if isinstance(features, pd.DataFrame):
         features = features.astype(float)
     else:
         features = np.asarray(features, dtype=float)
+    trained_on = np.asarray(_dense(last_step(model).features_), dtype=float)
+    if np.abs(trained_on - np.asarray(features)).max() > _ROUNDING * np.abs(trained_on).max():
+        return None
     columns = _as_columns(features, last.fit_intercept)
     settings = _exact_settings(last, columns, len(np.unique(y)))
     users_settings = {name: last.get_params()[name] for name in settings}

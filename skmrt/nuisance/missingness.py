@@ -17,7 +17,7 @@ from skmrt.exceptions import BoundedProbabilityWarning
 from skmrt.formulas.terms import Terms
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.classifier import Task, fit_classifier, fit_formula, recalibrate
-from skmrt.nuisance.columns import Columns, LearnerInput, Recipe, formula_columns, within_studies
+from skmrt.nuisance.columns import Columns, Recipe, formula_columns, within_studies
 from skmrt.nuisance.crossfit import CrossFitter
 
 SMALLEST = 0.01
@@ -32,7 +32,6 @@ class Missingness:
     recipe: Recipe  # the probabilities of missing and of observed
     learners: Sequence[Any]
     cross_fitted: bool
-    apart: bool = False  # each study has its own model
 
 
 def _at_risk(studies: Sequence[int], arms: Sequence[int], trial: Trial) -> Array:
@@ -46,56 +45,47 @@ def _observed(recipe: Recipe, studies: Sequence[int], arms: Sequence[int], trial
 
 
 def fit_missingness(
-    trial: Trial,
-    clusters: Clusters,
-    model: Any,
-    controls: Columns,
-    fitter: CrossFitter,
-    apart: bool,
+    trial: Trial, clusters: Clusters, model: Any, controls: Columns, fitter: CrossFitter
 ) -> Missingness:
-    """Model π in each study `apart`, or with a term for each. It is 1 where nothing is missing."""
-    studies = tuple(np.unique(trial.study[~trial.seen]).tolist())
-    groups = [(study,) for study in studies] if apart else [studies]
-    fits = {
-        group: _fit_together(trial, clusters, group, model, controls, fitter, apart)
-        for group in groups
-    }
-    of_study = {study: fit for group, fit in fits.items() for study in group}
+    """Model π within each study, since each loses outcomes for its own reasons.
+
+    It is 1 where nothing is missing.
+    """
+    studies = np.unique(trial.study[~trial.seen]).tolist()
+    fits = {s: _fit_in_study(trial, clusters, (s,), model, controls, fitter) for s in studies}
     return Missingness(
-        lambda rows: of_study[rows.study].weight(rows) if rows.study in of_study else 1.0,
-        within_studies({group: fit.recipe for group, fit in fits.items()}),
+        lambda rows: fits[rows.study].weight(rows) if rows.study in fits else 1.0,
+        within_studies({(study,): fit.recipe for study, fit in fits.items()}),
         [learner for fit in fits.values() for learner in fit.learners],
         any(fit.cross_fitted for fit in fits.values()),
-        apart,
     )
 
 
-def _fit_together(
+def _fit_in_study(
     trial: Trial,
     clusters: Clusters,
-    studies: tuple[int, ...],
+    studies: tuple[int],
     model: Any,
     controls: Columns,
     fitter: CrossFitter,
-    apart: bool,
 ) -> Missingness:
-    """Fit one model, with a term for each of these studies and each arm that misses outcomes."""
+    """Fit one study's model, with a term for each arm that misses outcomes."""
     lost = ~trial.seen & trial.in_studies(studies)
     arms = tuple(np.unique(trial.arm[lost]).tolist())
     at_risk, observed = _at_risk(studies, arms, trial), trial.seen.astype(float)
     task = Task(trial, clusters, studies, observed[None], "missingness_model", at_risk)
     columns = formula_columns(trial, model) if isinstance(model, Terms) else controls
     has_intercept = columns.encoder.terms.has_intercept
-    linear = columns.with_indicators(trial, studies[has_intercept:], arms[1:])
+    linear = columns.with_indicators(trial, () if has_intercept else studies, arms[1:])
     n_lost = np.count_nonzero(lost) if trial.weight is None else trial.weight[lost].sum()
-    if apart and n_lost < _ROWS_PER_SLOPE * (linear.design.rank - 1):
+    if len(trial.studies) > 1 and n_lost < _ROWS_PER_SLOPE * (linear.design.rank - 1):
         # So few rows cannot train a learner, and could give the slopes any size.
         ridge = np.diag(np.arange(linear.design.rank) >= has_intercept).astype(float)
         fit = fit_formula(task, linear, ridge)
     elif model is None or isinstance(model, Terms):
         fit = fit_formula(task, linear)
     else:
-        learner_input = LearnerInput(controls.encoder, studies[1:], arms[1:])
+        learner_input = fitter.input_of(task.argument, controls.encoder, arms=arms[1:])
         fit = fit_classifier(task, model, learner_input, fitter)
         fit = recalibrate(task, fit, linear, SMALLEST)
 

@@ -1,7 +1,6 @@
 """Column names for the libraries that forbid characters such as [ and : in them."""
 
 import re
-from collections.abc import Mapping
 from typing import Any, Self
 
 import pandas as pd
@@ -14,27 +13,10 @@ from sklearn.utils import Tags, get_tags
 from sklearn.utils.metaestimators import available_if
 
 from skmrt._storage import stored
+from skmrt.nuisance.parts import parts_of
+from skmrt.preprocessing import RawColumns
 
 _STRICT_LIBRARIES = ("lightgbm", "xgboost")
-
-
-def candidates(search: Any) -> list[Any]:
-    """List the estimators that a search's grid may put in."""
-    grids = getattr(search, "param_grid", None) or getattr(search, "param_distributions", None)
-    return [
-        candidate
-        for grid in ([grids] if isinstance(grids, Mapping) else grids or ())
-        for values in grid.values()
-        if isinstance(values, list | tuple)
-        for candidate in values
-        if hasattr(candidate, "get_params") and not isinstance(candidate, type)
-    ]
-
-
-def parts_of(model: Any) -> list[Any]:
-    """List a learner and all that it holds, at any depth."""
-    held = [model, *model.get_params().values()] if hasattr(model, "get_params") else [model]
-    return held + [inner for part in held for c in candidates(part) for inner in parts_of(c)]
 
 
 def _is_strict(model: Any) -> bool:
@@ -43,7 +25,8 @@ def _is_strict(model: Any) -> bool:
 
 
 def _picks_columns(model: Any) -> bool:
-    return any(isinstance(p, ColumnTransformer | FunctionTransformer) for p in parts_of(model))
+    pickers = ColumnTransformer | FunctionTransformer | RawColumns
+    return any(isinstance(part, pickers) for part in parts_of(model))
 
 
 @stored("plain names")

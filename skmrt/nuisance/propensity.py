@@ -19,7 +19,7 @@ from skmrt.inputs.centring import ProbabilityColumns
 from skmrt.inputs.treatment import fixed_probabilities
 from skmrt.inputs.trial import Trial
 from skmrt.nuisance.classifier import Task, fit_classifier, fit_formula, recalibrate
-from skmrt.nuisance.columns import Columns, LearnerInput, Recipe, formula_columns, within_studies
+from skmrt.nuisance.columns import Columns, Recipe, formula_columns, within_studies
 from skmrt.nuisance.crossfit import CrossFitter
 
 SMALLEST = 0.01
@@ -135,7 +135,8 @@ def _fit_together(
         )
         fit = fit_formula(task, columns)
     else:
-        fit = fit_classifier(task, model, LearnerInput(controls.encoder, studies[1:]), fitter)
+        learner_input = fitter.input_of(task.argument, controls.encoder, studies[1:])
+        fit = fit_classifier(task, model, learner_input, fitter)
         fit = recalibrate(task, fit, controls.with_indicators(trial, studies[1:]), low)
     if fit.separated:
         warn(

@@ -19,7 +19,7 @@ from skmrt.equations.stack import Block, Unknown
 from skmrt.formulas.encoding import Encoder
 from skmrt.formulas.terms import CONSTANT, INTERCEPT, Terms
 from skmrt.inputs.trial import Trial
-from skmrt.nuisance.columns import Columns, LearnerInput, Recipe, formula_columns
+from skmrt.nuisance.columns import Columns, Recipe, formula_columns
 from skmrt.nuisance.crossfit import CrossFitter, FoldAverage
 from skmrt.nuisance.learners import predict_mean
 
@@ -106,7 +106,7 @@ class VarianceModel:
 
     def _learned(self, size: Array, mean: float) -> tuple[Columns, list[Any]]:
         trial, rows = self.trial, self.trial.in_studies(self.studies)
-        learner_input = LearnerInput(self.shared, self.studies[1:])
+        learner_input = self.fitter.input_of("variance_model", self.shared, self.studies[1:])
         X, train = learner_input(trial), rows & trial.seen
         models, predicted = self.fitter.cross_fit(
             "variance_model", self.learner, X, size, train, predict_mean, wanted=rows

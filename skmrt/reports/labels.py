@@ -36,7 +36,8 @@ def _study_column(facts: Facts) -> str:
 
 def _names_in(facts: Facts) -> Iterator[Any]:
     """Yield the columns and terms that the methods may mention."""
-    yield from (facts.groups_column, facts.weight_column)
+    yield from (facts.groups_column, facts.weight_column, *dict(facts.unmeasured))
+    yield from (name for model in facts.models.values() for name in model.columns)
     formulas = [facts.shared, facts.controls, facts.exposure, facts.mediator]
     for given in (facts.p_h, facts.p_r, facts.p_s, *facts.models.values()):
         if isinstance(given, Known):

@@ -1,7 +1,7 @@
 """The methods of a paper, from the facts that the fits recorded."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -128,17 +128,22 @@ def _data(fit: _Fit) -> Iterator[Statement]:
         column = f" ({labels.column(facts.weight_column)})" if facts.weight_column else ""
         yield f"Decision points carried sample weights{column}, which help to define the effect."
     whole, imputations = fit.result.facts, fit.result.inference.imputations
-    yield from wording.preparation_words(whole, labels, is_pooled=imputations is not None)
+    for part in (whole, facts):  # a member has a pipeline of its own
+        yield from wording.preparation_words(part, labels, is_pooled=imputations is not None)
     if imputations is not None:
         yield (
             f"Fits to {imputations.count} imputed data sets were pooled by Rubin's rules "
             f"({cite('rubin1987', 'barnard1999')})."
         )
-    # A step of any kind may have filled them in.
-    elif not (whole.preparation.imputers or whole.preparation.has_transformer):
-        sources = (source for _, part in whole.parts() for source in part.sources)
-        if not any(s.dropped or s.no_outcome for s in sources if s.is_used):
-            yield "No value in use was missing."
+    elif not any(map(_may_have_gaps, [whole, *(part for _, part in whole.parts())])):
+        yield "No value in use was missing."
+
+
+def _may_have_gaps(facts: Facts) -> bool:
+    steps = facts.preparation  # a step of any kind may have filled them in
+    lost = [s.dropped or s.no_outcome for s in facts.sources if s.is_used]
+    gaps = [model.gaps for model in facts.models.values()]
+    return any([steps.imputers, steps.has_transformer, facts.unmeasured, *lost, *gaps])
 
 
 def _estimator(facts: Facts) -> str:
@@ -182,11 +187,12 @@ def _method(fit: _Fit) -> Iterator[Statement]:
         yield Varying("We controlled for", in_a_list(["any moderators", *labels.terms(rest)]))
     else:
         yield Varying("We controlled for", labels.formula(facts.controls))
+    yield from wording.unmeasured_words(facts, labels)
     if facts.controls_by_study:
         yield "Each study had its own intercept and coefficients for any controls."
     if facts.collinear_controls:
         yield "Further columns of the controls were collinear with the rest, and were left out."
-    if chosen := whole.preparation.searched:
+    if chosen := dict.fromkeys([*whole.preparation.searched, *facts.preparation.searched]):
         yield f"Cross-validation chose {in_a_list(chosen)}; the intervals take that as fixed."
 
 
@@ -222,9 +228,14 @@ def _models(fit: _Fit) -> Iterator[Statement]:
         yield wording.PROJECTED
 
 
+def _percent(shares: Sequence[float]) -> str:
+    low, high = (f"{share:z.0%}".replace("-", "−") for share in (min(shares), max(shares)))
+    return low if low == high else f"{low} to {high}"
+
+
 def _borrowing(fit: _Fit) -> Iterator[Statement]:
     whole, scale = fit.result.facts, fit.result.target.scale
-    used = [source for source in whole.sources[1:] if source.is_used]
+    used = [source for source in whole.sources[1:] if source.is_borrowed]
     if used:
         forms = {"summary": "a summary of ", "external": ""}
         sized = (f"{forms[s.role]}{fit.study(s)} ({fit.size(s)})" for s in used)
@@ -233,12 +244,13 @@ def _borrowing(fit: _Fit) -> Iterator[Statement]:
         yield Varying("The shared moderators were", fit.labels.formula(shared))
     elif used and len(fit.facts.sources) > 1 and not fit.facts.pooled:
         yield "There was no shared moderator."
-    if used and not whole.is_bounded:
-        names = in_a_list(fit.labels.study(source.study) for source in used)
+    if names := in_a_list(fit.labels.study(s.study) for s in used if s.is_borrowed_in_full):
         yield (
             f"The data of {names} were borrowed in full, with no allowance for a difference in the "
             "effect."
         )
+    elif used and not whole.is_bounded:
+        yield "No allowance was made for a difference in the other studies' effect."
     elif used:
         bounds = [f"{s.bound:g}{scale.qualifier}" for s in used]
         each = (f"{b} ({fit.labels.study(s.study)})" for b, s in zip(bounds, used, strict=True))
@@ -255,7 +267,12 @@ def _borrowing(fit: _Fit) -> Iterator[Statement]:
         averaged = "" if fit.result.inference.imputations is None else ", averaged over imputations"
         if weights:
             yield Varying("Against 1 for the trial, we gave", in_a_list(weights) + averaged)
-    for source in (source for source in whole.sources[1:] if not source.is_used):
+    if used and whole.sources[0].shares:
+        shares = (f"{_percent(s.shares)} for {fit.study(s)}" for s in (whole.sources[0], *used))
+        by_term = ", over its terms," if len(whole.sources[0].shares) > 1 else ""
+        yield Varying(f"The shares of the estimate{by_term} were", in_a_list(shares))
+    yield from wording.set_apart_words(whole, fit.labels)
+    for source in (s for s in whole.sources[1:] if not (s.is_used or s.set_apart_by)):
         why = "its bound was infinite"
         if source.bound != float("inf"):
             why = f"its bound of {source.bound:g}{scale.qualifier} gave it a weight of 0"
@@ -297,7 +314,7 @@ def _caveats(fit: _Fit) -> Iterator[Statement]:
     if fit.facts.mediator is not None:
         yield wording.UNTESTABLE
     yield from (f"The fit noted: “{note}”" for note in (*fit.facts.notes, *fit.result.facts.notes))
-    for warning in fit.warnings:
+    for warning in dict.fromkeys([*fit.warnings, *fit.result.facts.preparation.warnings]):
         yield f"The fit raised this warning: “{warning}”"
 
 

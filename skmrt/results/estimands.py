@@ -91,6 +91,21 @@ def _availability(first: Result, other: Result, is_imputed: bool) -> str | None:
     return None
 
 
+def difference_in_units(first: Result, other: Result) -> str | None:
+    """Name a moderator or the outcome, if two fits' pipelines changed it differently."""
+    for name in (*first.target.domain, first.target.outcome or ""):
+        ours, theirs = (result.facts.preparation.changes.get(name) for result in (first, other))
+        # A step that learned other things of other columns can still give this one the same values.
+        is_opaque = ours and theirs and ours.units is None and ours.steps == theirs.steps
+        seen = first.target.domain.get(name)
+        if ours != theirs and not (is_opaque and seen and seen == other.target.domain[name]):
+            return (
+                f"the units of {name!r}, which their pipelines transform differently (pass it "
+                "through, or share one fitted step as a FrozenEstimator)"
+            )
+    return None
+
+
 def difference_in_estimand(first: Result, other: Result, is_imputed: bool = False) -> str | None:
     """Say how two estimands differ. Between imputations, any column's values may."""
     found = (check(first, other, is_imputed) for check in (_mediator, _availability, _weights))

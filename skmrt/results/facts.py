@@ -12,6 +12,8 @@ from skmrt.inputs.pipelines import Preparation
 OutcomeKind = Literal["yes/no", "count", "number"]
 Role = Literal["propensity", "outcome", "missingness", "density ratio", "variance", "mediator"]
 Fitting = Literal["stacked", "cross-fitted", "unstackable", "left out", "frozen"]
+_LEAST_SHARE = 0.05  # a source that is set apart has at most this share of the mean effect
+_PRINTS_AS_ZERO = 0.005  # as a whole percentage
 
 
 @stored("Model")
@@ -25,6 +27,8 @@ class Model:
     fitting: Fitting = "stacked"
     studies: Literal["together", "apart", "as a term"] = "together"
     ignored_weights: bool = False
+    columns: tuple[str, ...] = ()  # of X, that a learner named beyond its formula
+    gaps: tuple[str, ...] = ()  # those of them that had missing values
 
 
 @stored("Known")
@@ -56,11 +60,25 @@ class Source:
     outcome: str | None = None  # as a summary names it
     is_table: bool = False  # a summary that does not say how its rows are spread
     lacks_correlation: bool = False  # a summary that took the internal study's
+    shares: tuple[float, ...] = ()  # of each coefficient; an earlier release kept none
+    set_apart_by: tuple[str, ...] = ()  # shared moderators that leave it no say in the mean effect
 
     @property
     def is_used(self) -> bool:
         """Whether it has a part in the estimate."""
         return self.weight != 0 and self.bound != float("inf")
+
+    @property
+    def is_borrowed(self) -> bool:
+        """Whether it is used, and the shared moderators leave it a say in some coefficient."""
+        is_idle = self.set_apart_by and max(map(abs, self.shares), default=0) < _LEAST_SHARE
+        return self.is_used and not is_idle
+
+    @property
+    def is_borrowed_in_full(self) -> bool:
+        """Whether no bound holds it back, and nothing else leaves it without a share."""
+        has_share = not self.shares or max(map(abs, self.shares)) >= _PRINTS_AS_ZERO
+        return self.bound is None and has_share and not self.set_apart_by
 
 
 @stored("Facts")
@@ -98,6 +116,9 @@ class Facts:
     controls_by_study: bool = False
     collinear_shared: tuple[str, ...] = ()
     collinear_controls: tuple[str, ...] = ()
+    unmeasured: tuple[
+        tuple[str, tuple[Any, ...]], ...
+    ] = ()  # controls, and the studies that lack each
     exposure: Terms | None = None
     mediator: Terms | None = None
 

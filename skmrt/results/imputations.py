@@ -11,11 +11,10 @@ from skmrt._messages import listing, logged_warnings, warn
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.equations.combine import covariance_root
-from skmrt.exceptions import MissingDataWarning, SkmrtWarning
+from skmrt.exceptions import MissingDataWarning
 from skmrt.inference.curve import LinearShape
 from skmrt.inference.intervals import Imputations, Inference
-from skmrt.inputs.table import Table
-from skmrt.results.estimands import difference_in_estimand
+from skmrt.results.estimands import difference_in_estimand, difference_in_units
 from skmrt.results.facts import Facts
 from skmrt.results.information import Information
 from skmrt.results.reporting import Reporting, final_estimator, result_of
@@ -59,24 +58,10 @@ def _difference(first: Result, other: Result) -> str | None:
     if set(ours.participants) != set(theirs.participants) or ours.summaries != theirs.summaries:
         return "participants"
     return (
-        _difference_in_units(first, other)
+        difference_in_units(first, other)
         or difference_in_estimand(first, other, is_imputed=True)
         or _difference_in_borrowing(first.facts, other.facts)
     )
-
-
-def _difference_in_units(first: Result, other: Result) -> str | None:
-    for name in (*first.target.domain, first.target.outcome or ""):
-        ours, theirs = (result.facts.preparation.changes.get(name) for result in (first, other))
-        # A step that learned other things of other columns can still give this one the same values.
-        is_opaque = ours and theirs and ours.units is None and ours.steps == theirs.steps
-        seen = first.target.domain.get(name)
-        if ours != theirs and not (is_opaque and seen and seen == other.target.domain[name]):
-            return (
-                f"the units of {name!r}, which their pipelines transform differently (pass it "
-                "through, or share one fitted step as a FrozenEstimator)"
-            )
-    return None
 
 
 def _difference_in_borrowing(ours: Facts, theirs: Facts) -> str | None:
@@ -104,8 +89,9 @@ def _pool_facts(every: Sequence[Facts]) -> Facts:
     for own in zip(*(facts.sources for facts in every), strict=True):
         effective = _mean([source.effective_rows for source in own])
         weight = _mean([source.weight for source in own])
+        source = replace(own[0], weight=weight, effective_rows=effective and round(effective))
         sources.append(
-            replace(own[0], weight=weight, effective_rows=effective and round(effective))
+            source if all(s.shares for s in own) else replace(source, shares=(), set_apart_by=())
         )
     notes = [note for facts in every for note in facts.notes]
     if any((str(f.controls), f.models) != (str(first.controls), first.models) for f in every):
@@ -195,6 +181,9 @@ def _pool(results: Sequence[Result]) -> Result:
     facts = _pool_facts([result.facts for result in results])
     pooled.facts = replace(facts, assumptions=(*facts.assumptions, "imputations"))
     pooled.description = None
+    pooled.shares = _mean([result.shares_on(inference.names) for result in results])
+    if pooled.shares is not None:
+        pooled.apportion(pooled.shares)
     pooled.effective_participants = _mean([_counts_by_name(r, inference.names) for r in results])
     pooled.outcome_means = _mean([result.outcome_means for result in results])
     return pooled
@@ -206,7 +195,7 @@ class PooledImputations(Reporting):
 
     Attributes
     ----------
-    coef_, stderr_, cov_, coef_names_, effective_participants_, outcome_means_, warnings_
+    coef_, stderr_, cov_, coef_names_, effective_participants_, outcome_means_, shares_, warnings_
         As for `WCLS`.
     df_ : float
         The least of the coefficients' degrees of freedom. Each interval uses its own.
@@ -221,20 +210,11 @@ class PooledImputations(Reporting):
             _warn_of_other_rows(results)
         self._result = _pool(results)
         self._columns_in = models[0]._columns_in
+        log += [warning for result in results for warning in result.facts.preparation.warnings]
         self.warnings_ = list(dict.fromkeys([*(w for m in models for w in m.warnings_), *log]))
         vars(self).update(self._result.attributes())
         if hasattr(models[0], "feature_names_in_"):
             self.feature_names_in_ = models[0].feature_names_in_
-
-    def _table(self, X: Any) -> Table:
-        if changed := self._result.changed_moderators:
-            warn(
-                f"The pooled fit has no pipeline to run, so values of {listing(changed)} are as "
-                "transformed, not in the data's units. Transform yours alike, or fit with "
-                "pipelines that pass the moderators through.",
-                SkmrtWarning,
-            )
-        return super()._table(X)
 
     @property
     def missing_information_(self) -> Array:

@@ -12,7 +12,8 @@ from skmrt._typing import Array
 from skmrt.equations.combine import Estimate, combine
 from skmrt.external.effect import read_effects
 from skmrt.inference.people import People
-from skmrt.results.estimands import difference_in_estimand
+from skmrt.inputs.pipelines import Preparation
+from skmrt.results.estimands import difference_in_estimand, difference_in_units
 from skmrt.results.facts import Facts, Known, Model, Source
 from skmrt.results.result import Result
 from skmrt.results.target import Target, index_of
@@ -31,6 +32,7 @@ def combine_results(results: Mapping[str, Result], weights: str) -> Result:
     for (a, first), (b, second) in itertools.combinations(results.items(), 2):
         difference = (
             first.target.difference_in_kind(second.target)
+            or difference_in_units(first, second)
             or difference_in_estimand(first, second)
             or first.target.difference(second.target)
         )
@@ -56,6 +58,7 @@ def combine_results(results: Mapping[str, Result], weights: str) -> Result:
     facts = _describe(results, weights, target)
     joined = Result(combination, target, facts, own_df, component_df=df)
     _count_people(joined, results, counted or list(results.values()))
+    _apportion(joined, results)
     joined.controls = "each member has its own. Ask one of named_estimators_"
     # The means go with the counts, which are those of the member that used most rows.
     fullest = max(results.values(), key=lambda result: result.facts.sources[0].rows)
@@ -77,6 +80,22 @@ def _count_people(joined: Result, members: Mapping[str, Result], counted: Sequen
             n: aligned(m.inference.people[0], m) for n, m in members.items() if m.inference.people
         }
         joined.count_people(internal, internal, own)
+
+
+def _key(source: Source) -> Any:
+    """Identify a source. A member that was given no `study` has no name for the internal one."""
+    return None if source.role == "internal" else source.study
+
+
+def _apportion(joined: Result, members: Mapping[str, Result]) -> None:
+    """Pass the members' shares through their weights, if every member has them."""
+    names, keys = joined.inference.names, list(map(_key, joined.facts.sources))
+    shares = np.zeros((len(keys), len(names), len(names)))
+    for name, member in members.items():
+        if (own := member.shares_on(names)) is None:
+            return
+        shares[[keys.index(_key(s)) for s in member.facts.sources]] += joined.weights[name] @ own
+    joined.apportion(shares)
 
 
 def _summaries(results: Mapping[str, Result], joint: Target) -> tuple[Any, ...]:
@@ -140,15 +159,22 @@ def _describe(results: Mapping[str, Result], weights: str, target: Target) -> Fa
     first = next(iter(members.values()))
     # Each study is counted as by the member that used most of its rows.
     sources: dict[Any, Source] = {}
-    every = (source for member in members.values() for source in member.sources)
+    every = [source for member in members.values() for source in member.sources]
     for source in sorted(every, key=lambda source: -source.rows):
-        key = None if source.role == "internal" else source.study
-        sources.setdefault(key, replace(source, effective_rows=None, lacks_correlation=False))
+        is_apart = all(s.set_apart_by for s in every if _key(s) == _key(source))
+        source = replace(source, shares=(), set_apart_by=source.set_apart_by if is_apart else ())
+        sources.setdefault(
+            _key(source), replace(source, effective_rows=None, lacks_correlation=False)
+        )
     own = sources.pop(None)
     if target.internal is not None:  # a member that was given no `study` has no name for it
         own = replace(own, study=target.internal)
     centrings = [part.p_r for member in members.values() for _, part in member.parts()]
     projects_apart = any(map(_varies, centrings)) and any(p != centrings[0] for p in centrings)
+    # The members agree on what was done to these. Each keeps the rest of its own preparation.
+    changes = {
+        n: c for n, c in first.preparation.changes.items() if n in (*target.domain, target.outcome)
+    }
     return Facts(
         method="Meta-estimator",
         version=VERSION,
@@ -158,6 +184,8 @@ def _describe(results: Mapping[str, Result], weights: str, target: Target) -> Fa
         grouped_by=first.grouped_by,
         groups_column=first.groups_column,
         study_column=next(filter(None, (m.study_column for m in members.values())), None),
+        taken_from_x=first.taken_from_x,
+        preparation=Preparation(changes),
         has_availability=any(member.has_availability for member in members.values()),
         has_sample_weight=first.has_sample_weight,
         weight_column=first.weight_column,

@@ -8,8 +8,10 @@ from typing import Any
 import pandas as pd
 
 from skmrt._frames import HoldsFrames
+from skmrt._messages import listing, warn
 from skmrt._typing import Array
 from skmrt._wrappers import unwrap
+from skmrt.exceptions import PipelineWarning
 from skmrt.formulas.domain import grid
 from skmrt.inference.frame import WideFrame
 from skmrt.inference.printout import Printout
@@ -52,6 +54,21 @@ class Reporting(HoldsFrames):
             "or a data frame with named columns."
         )
 
+    def _new_rows(self, X: Any) -> Table:
+        """Read the rows to predict on."""
+        return self._moderators(self._table(X))
+
+    def _moderators(self, table: Table) -> Table:
+        """Warn where the fit came out of pipelines, through which these values have not gone."""
+        if changed := self._fitted().changed_moderators:
+            warn(
+                f"No pipeline is run here, so values of {listing(changed)} are as transformed, not "
+                "in the data's units. Transform yours alike, or fit with pipelines that pass the "
+                "moderators through.",
+                PipelineWarning,
+            )
+        return table
+
     def predict(self, X: Any) -> Array:
         """Return the causal effect at each row; for EMEE and PEMEE, the log relative risk.
 
@@ -65,7 +82,7 @@ class Reporting(HoldsFrames):
         ndarray of shape (n_rows,), or (n_rows, n_arms - 1) with three or more arms
             The effects against the reference arm.
         """
-        return self._fitted().curve.predict(self._table(X))
+        return self._fitted().curve.predict(self._new_rows(X))
 
     def predict_interval(
         self, X: Any, alpha: float = 0.05, simultaneous: bool = False
@@ -88,7 +105,7 @@ class Reporting(HoldsFrames):
             `max_discrepancy`. With three or more arms, the arm is an outer level of the index.
         """
         simultaneous = check_flag("simultaneous", simultaneous)
-        return self._fitted().curve.band(self._table(X), alpha, simultaneous)
+        return self._fitted().curve.band(self._new_rows(X), alpha, simultaneous)
 
     def effect_table(
         self, at: Mapping[str, Any] | None = None, alpha: float = 0.05
@@ -111,7 +128,7 @@ class Reporting(HoldsFrames):
             index. With three or more arms, the arm is an outer level.
         """
         result = self._fitted()
-        rows = self._table(grid(result.target.domain, at))
+        rows = self._moderators(self._table(grid(result.target.domain, at)))
         return WideFrame(result.curve.table(rows, alpha, result.target.scale))
 
     def conf_int(self, alpha: float = 0.05, *, alternative: str = "two-sided") -> pd.DataFrame:
@@ -232,6 +249,13 @@ def result_of(fit: Any) -> Result:
         formulas += filter(None, [part.shared, part.controls, part.exposure, part.mediator])
         formulas += filter(None, (own.terms for own in part.models.values()))
     in_use = {name for terms in formulas for name in terms.variables}
+    in_use |= {
+        name
+        for _, part in result.facts.parts()
+        for own in part.models.values()
+        for name in own.columns
+    }
     preparation = preparation_of(fit, model._columns_in, {*in_use, *result.facts.taken_from_x})
-    result.facts = replace(result.facts, preparation=preparation)
+    changes = {**preparation.changes, **result.facts.preparation.changes}  # its members' own too
+    result.facts = replace(result.facts, preparation=replace(preparation, changes=changes))
     return result

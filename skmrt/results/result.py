@@ -93,6 +93,7 @@ class Result:
     controls: Inference | str = "it was pickled before fits kept them. Refit it"  # or why not
     information: Information | None = None
     outcome_means: pd.Series | None = None  # by arm
+    shares: Array | None = None  # (sources, coefficients, coefficients), in the facts' order
     effective_participants: Array | None = None
     internal_people: People | None = None  # who would carry the effect with no borrowing
     description: Description | None = None  # the summary that an earlier release stored
@@ -156,6 +157,24 @@ class Result:
             for name, part in self.components.items()
         }
 
+    def apportion(self, shares: Array) -> None:
+        """Record how far the coefficients move with each source's."""
+        self.shares = shares
+        pairs = zip(self.facts.sources, np.diagonal(shares, axis1=1, axis2=2).tolist(), strict=True)
+        sources = tuple(replace(source, shares=tuple(own)) for source, own in pairs)
+        self.facts = replace(self.facts, sources=sources)
+
+    def shares_on(self, names: Sequence[str]) -> Array | None:
+        """Return the shares with the coefficients in another order."""
+        order = [self.inference.names.index(name) for name in names]
+        return None if self.shares is None else self.shares[:, order][:, :, order]
+
+    def _share_table(self) -> pd.DataFrame:
+        sources = self.facts.sources
+        studies = pd.Index([source.study for source in sources], name="study", tupleize_cols=False)
+        terms = pd.Index(self.inference.names, name="term")
+        return pd.DataFrame([source.shares for source in sources], studies, terms)
+
     def warn_of_few_people(self) -> None:
         """Warn where the standard degrees of freedom far exceed a coefficient's participants."""
         counts, df = self.effective_participants, self.inference.df
@@ -200,6 +219,8 @@ class Result:
             own["influence_"] = pd.DataFrame(phi, self.target.index, names, copy=True)
         if self.effective_participants is not None:
             own["effective_participants_"] = self.effective_participants.copy()
+        if self.shares is not None:
+            own["shares_"] = self._share_table()
         if self.outcome_means is not None:
             own["outcome_means_"] = self.outcome_means.copy()
         if self.inference.bias is not None:
@@ -245,6 +266,10 @@ class Result:
             tables[f"{printed.capitalize()}, with {level}"] = back.set_axis(
                 [printed, "lower", "upper"], axis=1
             )
+        if self.shares is not None and len(self.shares) > 1:
+            tables["Each study's share of the estimate"] = (
+                self._share_table().round(3) + 0.0
+            )  # no -0
         if len(self.components) > 1:
             parts = {
                 name: part.table(alpha, alternative)[shown[:4]]

@@ -127,13 +127,13 @@ def _lines(facts: Facts, names: wording.Names) -> dict[str, str]:
     return lines if facts.combined_by is None else {**lines, "Weights": facts.combined_by}
 
 
-def _notes(facts: Facts, target: Target, names: wording.Names) -> Iterator[str]:
+def _notes(facts: Facts, target: Target, names: wording.Names, is_pooled: bool) -> Iterator[str]:
     """Say what a fit assumes, and what it left out."""
     for j, clause in enumerate(wording.assumed(facts, names)):
         yield f"Assumes also that {clause}." if j else f"Assumes that {clause}."
-    yield from wording.preparation_words(facts, names, is_pooled=True)  # no other fit keeps any
+    yield from wording.preparation_words(facts, names, is_pooled)
     if facts.members:
-        own = {name: list(_notes(m, target, names)) for name, m in facts.members.items()}
+        own = {name: list(_notes(m, target, names, is_pooled)) for name, m in facts.members.items()}
         for name, notes in own.items():
             for note in notes:
                 yield note if all(note in other for other in own.values()) else f"{name}: {note}"
@@ -148,11 +148,12 @@ def _notes(facts: Facts, target: Target, names: wording.Names) -> Iterator[str]:
             "Intervals and tests allow for every difference within the bound, which is on the "
             "scale of the effect and must be fixed before the fit."
         )
-    elif not facts.is_bounded and (others := [source.study for source in facts.sources[1:]]):
+    elif others := [source.study for source in facts.sources[1:] if source.is_borrowed_in_full]:
         yield (
             f"With no bound, {listing(others)} is borrowed in full, and the intervals allow for no "
             "difference in its effect. To allow for one, set max_discrepancy on PWCLS or PEMEE."
         )
+    yield from wording.set_apart_words(facts, names)
     if "variance" in facts.models:
         yield (
             "Weighting by the variance leans on the quiet rows, so it relies more on the model of "
@@ -174,6 +175,7 @@ def _notes(facts: Facts, target: Target, names: wording.Names) -> Iterator[str]:
         yield "Effects are conditional on being available."
     if facts.ignores_other_studies:
         yield "Only the internal study's rows are used."
+    yield from wording.unmeasured_words(facts, names)
     collinear = {"shared moderators": facts.collinear_shared, "controls": facts.collinear_controls}
     for argument, columns in collinear.items():
         if columns:
@@ -197,5 +199,6 @@ def describe_facts(facts: Facts, target: Target) -> Description:
         row["weight"] = None if source.weight is None else round(source.weight, 4)
         known = {name: value for name, value in row.items() if value is not None}
         counts.append({"study": source.study, "role": source.role, **known})
-    notes = list(dict.fromkeys(_notes(facts, target, names)))
+    is_pooled = "imputations" in facts.assumptions
+    notes = list(dict.fromkeys(_notes(facts, target, names, is_pooled)))
     return Description(_title(facts), lines, counts, notes)

@@ -152,7 +152,30 @@ def model_words(model: Model, role: Role | None, facts: Facts, names: Names) -> 
     if model.form == "learner" and model.fitting == "stacked":
         fitting = ", stacked with the effect's equations"
     with_arm = ", with the arm" if role == "missingness" else ""
-    return what + fitting + with_arm + _STUDIES[model.studies] + orthogonal
+    listed = (names.column(n) + " (with gaps)" * (n in model.gaps) for n in model.columns)
+    given = f", given also {in_a_list(listed)}" if model.columns else ""
+    return what + given + fitting + with_arm + _STUDIES[model.studies] + orthogonal
+
+
+def unmeasured_words(facts: Facts, names: Names) -> Iterator[str]:
+    """Say in sentences which controls a study lacked."""
+    for column, studies in facts.unmeasured:
+        where = in_a_list(map(names.study, studies))
+        is_used = facts.controls is not None and column in facts.controls.variables
+        fate = "used only where it was" if is_used else "left out"
+        yield f"The control {names.column(column)} was not measured in study {where}, so it was {fate}."
+
+
+def set_apart_words(facts: Facts, names: Names) -> Iterator[str]:
+    """Say in sentences which studies the shared moderators leave next to nothing."""
+    for columns in dict.fromkeys(s.set_apart_by for s in facts.sources if s.set_apart_by):
+        studies = in_a_list(
+            names.study(s.study) for s in facts.sources if s.set_apart_by == columns
+        )
+        yield (
+            f"Next to nothing was borrowed from study {studies} for the mean effect, since its "
+            f"rows lie apart from the trial's in {in_a_list(map(names.column, columns))}."
+        )
 
 
 def known_words(known: Known, names: Names) -> str:

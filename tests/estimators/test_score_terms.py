@@ -38,7 +38,8 @@ def gain(model, name, frame, **arguments):
 
 
 def gain_in_log_likelihood(frame, response, terms):
-    fits = [smf.logit(f"{response} ~ {terms}{more}", frame).fit(disp=0) for more in (" + w", "")]
+    formulas = [f"{response} ~ {terms.format(more)}" for more in (" + w", "")]
+    fits = [smf.logit(formula, frame).fit(disp=0) for formula in formulas]
     rich, poor = (log_loss(frame[response], fit.predict()) for fit in fits)
     return poor - rich
 
@@ -47,7 +48,7 @@ def gain_in_log_likelihood(frame, response, terms):
 def test_a_model_of_p_h_changes_its_log_loss_alone(model):
     frame = confounded(0)
     found = gain(model, "propensity_model", frame, p_h=None)
-    assert found == pytest.approx(gain_in_log_likelihood(frame, "a", "study"), abs=1e-7)
+    assert found == pytest.approx(gain_in_log_likelihood(frame, "a", "study{}"), abs=1e-7)
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -56,7 +57,7 @@ def test_a_model_of_missingness_changes_its_log_loss_alone(model):
     frame["seen"] = 1 * (np.random.default_rng(0).logistic(size=len(frame)) < 1.5 + frame["w"] / 2)
     frame["y"] = frame["y"].where(frame["seen"] == 1)
     found = gain(clone(model).set_params(missing="weight"), "missingness_model", frame)
-    assert found == pytest.approx(gain_in_log_likelihood(frame, "seen", "study + a"), abs=1e-7)
+    assert found == pytest.approx(gain_in_log_likelihood(frame, "seen", "study * (a{})"), abs=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(5))

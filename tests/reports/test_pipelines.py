@@ -40,11 +40,10 @@ def only(column, step, weight=None):
     return ColumnTransformer([("own", step, [column])], transformer_weights=weights, **options)
 
 
-def test_two_scalers_in_a_row_are_undone_to_the_datas_own_units(behind, df):
+def test_two_scalers_in_a_row_are_undone_to_the_datas_own_units(behind):
     scaled = behind(StandardScaler(with_mean=False), MinMaxScaler((3, 7)), StandardScaler())
-    at = {"x1": [-1.0, 2.0]}
-    found, wanted = (report(fit, at=at).table.iloc[:2, 0] for fit in (scaled, behind()))
-    assert found.tolist() == wanted.tolist()
+    found, wanted = (plotting.plot_effect(fit).lines[0].get_xydata() for fit in (scaled, behind()))
+    assert_allclose(found, wanted, atol=1e-8)
 
 
 def draws(seed):

@@ -15,8 +15,6 @@ from skmrt.inputs.times import read_times
 from skmrt.inputs.treatment import find_arms, read_probabilities, resolve_probabilities
 from skmrt.inputs.values import read_labels, read_outcome, read_yes_no, refuse_missing
 
-__all__ = ["window"]
-
 _GAP = 1.5  # times the usual step
 
 
