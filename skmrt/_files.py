@@ -1,5 +1,6 @@
 """Write a file whole or not at all."""
 
+import errno
 import os
 import secrets
 import shutil
@@ -23,6 +24,13 @@ def write_atomically(content: bytes, path: str | os.PathLike[str]) -> None:
         raise FileNotFoundError(
             f"path={str(path)!r} is in a folder that does not exist. Create it."
         )
+    # A rename would replace a file that a plain write may not touch.
+    if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & 0o222):
+        raise PermissionError(
+            errno.EACCES,
+            "The file is read-only. Make it writable, or choose another name",
+            str(path),
+        )
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with draft.open("xb") as file:
@@ -32,5 +40,8 @@ def write_atomically(content: bytes, path: str | os.PathLike[str]) -> None:
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)
+    except OSError as error:  # which names the draft
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):  # there is none after a success, or where none could be made
+            draft.unlink()

@@ -9,18 +9,35 @@ from scipy import special
 from sklearn.utils import Bunch
 
 from skmrt._typing import Array
-from skmrt.inputs.options import as_whole, check_choice, check_count, check_number
+from skmrt.inputs.options import (
+    as_whole,
+    check_choice,
+    check_count,
+    check_number,
+    check_simulated_size,
+)
+from skmrt.inputs.treatment import MOST_ARMS
 
 __all__ = ["make_binary_mrt", "make_distal_mrt", "make_mrt"]
 
 
-def _layout(n_internal: int, n_external: int | Sequence[int]) -> tuple[Array, Array]:
-    """Return each participant's study number, with 0 the internal one, and the studies' labels."""
+def _treated_arms(n_arms: int) -> Array:
+    if check_count("n_arms", n_arms, 2) > MOST_ARMS:
+        raise ValueError(f"n_arms={n_arms!r} is too many for a trial. Use at most {MOST_ARMS}.")
+    return np.arange(1, int(n_arms))
+
+
+def _layout(
+    n_internal: int, n_external: int | Sequence[int], n_times: int
+) -> tuple[Array, Array, tuple[int, int]]:
+    """Return each participant's study, 0 being internal; their labels; and the rows' shape."""
     several = np.ndim(n_external) > 0
     sizes = [check_count("n_external", n, 0) for n in np.atleast_1d(np.asarray(n_external, object))]
     sizes = [check_count("n_internal", n_internal), *sizes]
+    shape = sum(sizes), check_count("n_times", n_times)
+    check_simulated_size("n_internal, n_external and n_times", shape[0] * shape[1])
     labels = ["internal", *(f"external{j}" for j in range(1, len(sizes)))] if several else [1, 0]
-    return np.repeat(np.arange(len(sizes)), sizes)[:, None], np.array(labels)
+    return np.repeat(np.arange(len(sizes)), sizes)[:, None], np.array(labels), shape
 
 
 def _autoregressive(rng: np.random.Generator, shape: tuple[int, int]) -> Array:
@@ -120,9 +137,9 @@ def make_mrt(
     ((2500, 8), array([-2.,  5.]))
     """
     b, c, shift = check_number("b", b), check_number("c", c), check_number("shift", shift)
-    arms = np.arange(1, check_count("n_arms", n_arms, 2))
-    study, labels = _layout(n_internal, n_external)
-    shape, inside = (len(study), check_count("n_times", n_times)), study == 0
+    arms = _treated_arms(n_arms)
+    study, labels, shape = _layout(n_internal, n_external, n_times)
+    inside = study == 0
     rng = np.random.default_rng(as_whole(random_state))
     x1, t = _autoregressive(rng, shape), rng.standard_t(10, shape)
     x2 = np.where(inside, 1 - x1 + c * x1**2 + 3 * t, 2.7 * t + (study - 1) * (1 + x1) / 2)
@@ -192,11 +209,11 @@ def make_binary_mrt(
     >>> make_binary_mrt(random_state=0).coef.round(3)
     array([0.27 , 0.255])
     """
-    shift, arms = check_number("shift", shift), np.arange(1, check_count("n_arms", n_arms, 2))
+    shift, arms = check_number("shift", shift), _treated_arms(n_arms)
     if check_choice("outcome", outcome, ("binary", "count")) == "binary" and shift > 0.1:
         raise ValueError(f"shift={shift!r} would take some risks above 1. Use at most 0.1.")
-    study, labels = _layout(n_internal, n_external)
-    shape, inside = (len(study), check_count("n_times", n_times)), study == 0
+    study, labels, shape = _layout(n_internal, n_external, n_times)
+    inside = study == 0
     rng = np.random.default_rng(as_whole(random_state))
 
     def share_of_x2(x1: Any, study: Any) -> Any:
@@ -259,6 +276,7 @@ def make_distal_mrt(
     array([0.4128, 0.192 ])
     """
     n, n_times = check_count("n_participants", n_participants), check_count("n_times", n_times)
+    check_simulated_size("n_participants and n_times", n * n_times)
     rng = np.random.default_rng(as_whole(random_state))
     base, own, x = rng.normal(size=(n, 5)), rng.normal(0, 0.2, n), rng.normal(size=n)
     y, steps = 2 * base[:, 0] + rng.normal(size=n), []

@@ -104,6 +104,7 @@ class FewParticipantsWarning(SkmrtWarning):
     A model has at least as many coefficients as participants, a coefficient rests on under seven
     people yet has far more degrees of freedom, or a few heavy users supply most of a study's rows.
     Or the controls of a distal outcome would fit over a tenth of each participant's own outcome.
+    Or events are so few that a jackknife standard error is over 2.5 times the sandwich's.
     """
 
 
@@ -130,8 +131,8 @@ class MisfitWarning(SkmrtWarning):
 class MissingDataWarning(SkmrtWarning):
     """The share of rows dropped for missing values differs by arm (p < 0.01).
 
-    Or a column seems to hold a code such as −99, a boolean from R may have lost its NA, or fits
-    that are pooled as imputations use different rows.
+    Or a column seems to hold a code such as −99 or "NA", a boolean from R may have lost its NA, or
+    fits that are pooled as imputations use different rows.
     """
 
 

@@ -143,6 +143,7 @@ class SharedEquation:
         is_even = rows is None and (lambdas[studies] == 1).all()
         kept = self._kept.with_factors(lambdas) if rows is None else None
         weighting = Weighting(None if is_even else weight, penalty, pull, kept)
+        # Section 3.1: equation 2 with S in place of R, over every study's rows.
         tau = equations_of(analysis).regress(analysis, analysis.s_level, studies, weighting)
         return SharedFit(self, tau, lambdas, rows, terms, unknown, tau)
 

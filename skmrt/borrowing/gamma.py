@@ -55,7 +55,7 @@ def _by_column(argument: str, value: Any, f_s: Encoder, free: Sequence[str]) -> 
 
 
 def fit_gamma(analysis: Analysis, zeros: Any, links: Any) -> list[GammaColumn]:
-    """Solve ``I σ² (f_sj − mean(f_r'γ_j)) f_r`` for each column of f_s that is not in f_r."""
+    """Solve ``I σ² (f_sj − mean(f_r'γ_j)) f_r`` for each column of f_s beyond f_r: section 3.1."""
     trial, r, s = analysis.trial, analysis.f_r.encoder, analysis.f_s.encoder
     require_participants(analysis, analysis.internal)
     f_r, f_s = (f.recipe(trial)[:, trial.spans[0]] for f in (analysis.f_r, analysis.f_s))
@@ -123,7 +123,7 @@ def fit_gamma(analysis: Analysis, zeros: Any, links: Any) -> list[GammaColumn]:
 
 
 def apportion(columns: Sequence[Estimate], beta_s: Estimate) -> Estimate:
-    """Return Γβ_s for each arm, with its influence by the delta method.
+    """Return Γβ_s for each arm, which is equation 4, with its influence by the delta method.
 
     Leaving a participant out moves both factors, so the jackknife keeps the product of the two
     moves as well. That is what P-WCLS's jackknife does.

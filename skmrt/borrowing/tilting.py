@@ -19,7 +19,7 @@ _TOLERATED_BIAS = 0.3  # standard errors; such a bias costs a 95% interval one p
 
 
 def _augmented(analysis: Analysis, tau: Regression, study: int) -> Effect:
-    """Solve ``(1 − I) o σ² (Ỹ − τ) f_r + I σ² (τ − f_r'β_r) f_r`` for one external study."""
+    """Solve ``(1 − I) o σ² (Ỹ − τ) f_r + I σ² (τ − f_r'β_r) f_r``: the paper's equation 7."""
     require_participants(analysis, [study])
     odds = analysis.tilts[study].odds
 
@@ -47,6 +47,7 @@ def tilted(analysis: Analysis, tau: Callable[[], Regression]) -> dict[str, Estim
     """Fit WCLS on each external study, weighted by its odds, or else the augmented equation."""
     if has_cross_fitted_tilt(analysis):
         return augmented(analysis, tau())
+    # Section 4.1, step 3: equation 2 with the weight oW.
     return {
         analysis.component_name(study): wcls(
             analysis, analysis.r_level, [study], Weighting(tilt.odds)

@@ -101,7 +101,7 @@ def _by_person(rows: TrialRows, marked: Array) -> Iterator[tuple[int, int, Any]]
 
 
 def _records(rows: TrialRows, data: UserData) -> Iterator[Flag]:
-    for person, count, first in _by_person(rows, (rows.available == 0) & (rows.arm > 0)):
+    for person, count, first in _by_person(rows, rows.is_off_protocol):
         when = f"first at {rows.time_name} {time_text(first)}"
         text = f"was treated while unavailable at {counted(count, 'decision point')}, {when}."
         yield _about_person(rows, "treated while unavailable", person, text, first)

@@ -10,7 +10,7 @@ from skmrt._lazy import lazy
 from skmrt._messages import plain
 from skmrt._typing import Array
 from skmrt.inputs.times import read_times
-from skmrt.inputs.treatment import find_arms, read_probabilities
+from skmrt.inputs.treatment import find_arms, is_treatment, read_probabilities
 from skmrt.inputs.user_data import UserData
 from skmrt.inputs.values import read_outcome
 
@@ -36,6 +36,7 @@ class TrialRows:
     available: Array  # 1, 0, or -1 where it is missing
     arms: tuple[Any, ...]
     arm: Array  # -1 where it is missing
+    is_off_protocol: Array  # treated while unavailable
     p_h: Array  # (arms, rows); NaN where it is missing or the row is unavailable
     y: Array  # likewise
 
@@ -122,6 +123,7 @@ def read_rows(data: UserData, time: Any, reference: Any) -> TrialRows:
         available=available,
         arms=arms.labels,
         arm=arm,
+        is_off_protocol=is_treatment(arms, np.where(available == 0, arm, -1)),
         p_h=p_h,
         y=y,
     )

@@ -76,6 +76,11 @@ class Clusters:
         """Tell whether a square matrix for each participant is no larger than its design."""
         return bool(width * self.n_participants <= self._starts[-1])
 
+    def every(self, step: int, studies: Iterable[int]) -> Array:
+        """Return the positions of one row in every `step`, in these studies."""
+        ends = (self._starts[self._first[study : study + 2]] for study in studies)
+        return np.concatenate([np.arange(start, stop, step) for start, stop in ends])
+
     def release(self) -> None:
         """Empty the blocks. Each forms a cycle with its unknowns, which would keep the rows."""
         while self.blocks:

@@ -152,7 +152,7 @@ def _kronecker_weights(estimates: Sequence[Estimate], cov_type: str) -> Array:
 def combine(
     components: Mapping[str, Estimate], weights: str, cov_type: str, people: Array | None = None
 ) -> Combination:
-    """Combine estimates whose influence is aligned by participant."""
+    """Combine estimates whose influence is aligned by participant: the paper's section 4.2."""
     name, first = next(iter(components.items()))
     if len(components) == 1:
         return Combination(first, components, {name: np.eye(len(first.coef))}, 0.0, 0)

@@ -18,6 +18,8 @@ _SINGULAR = 1e-11  # relative size of a singular value of B that counts as zero
 # The leverages tr(B⁻¹J_i) sum to the dimension, and one below 1 rules out a singular B − J_i.
 _HIGH_LEVERAGE = 0.5
 _WELL_CONDITIONED = 1e-7  # a reciprocal condition number that rules it out too
+# Each term of the series is smaller by about the leverage, so the next after these is rounding.
+_LOW_LEVERAGE, _TERMS, _SETTLED = 1e-3, 3, 1e-9
 
 
 class Inverse:
@@ -45,24 +47,41 @@ def _solve_suspect(inverse: Inverse, system: Array, rhs: Array) -> tuple[Array, 
     return inverse.right @ solution, vt[~kept] @ inverse.right.T
 
 
+def _by_series(inverse: Inverse, parts: Array, rhs: Array) -> tuple[Array, Array]:
+    """Sum φ_i = Σ_k (B⁻¹J_i)^k B⁻¹r_i, and mark where it has settled.
+
+    Among thousands of participants each J_i is so small that this beats a solve for each.
+    """
+    regular_inverse = np.linalg.inv(inverse.regular).T
+    solution = term = rhs @ regular_inverse
+    for _ in range(_TERMS):
+        term = np.einsum("iab,ib->ia", parts, term) @ -regular_inverse
+        solution = solution + term
+    sizes = [np.einsum("ia,ia->i", each, each) for each in (term, solution)]
+    return solution, sizes[0] <= _SETTLED**2 * sizes[1]
+
+
 def leave_out(inverse: Inverse, parts: Array, rhs: Array) -> tuple[Array, list[Array]]:
     """Solve for each φ_i, given each −J_i in `parts`, which is overwritten.
 
     Also returns the directions that rest on one participant.
     """
     leverage = -parts.reshape(len(rhs), -1) @ inverse.matrix.T.ravel()
-    systems = parts
-    systems += inverse.regular
     suspect = leverage > _HIGH_LEVERAGE
-    solution, lone = np.empty(rhs.shape), []
+    solution, lone, left = np.empty(rhs.shape), [], ~suspect
+    if rhs.shape[1] > 1 and np.mean(np.abs(leverage) < _LOW_LEVERAGE) > 0.5:
+        solution, is_settled = _by_series(inverse, parts, rhs)
+        left &= ~is_settled
     for i in np.flatnonzero(suspect):
-        solution[i], lost = _solve_suspect(inverse, systems[i], rhs[i])
+        solution[i], lost = _solve_suspect(inverse, parts[i] + inverse.regular, rhs[i])
         lone += list(lost)
-    plain = ~suspect if suspect.any() else slice(None)
+    plain = slice(None) if left.all() else left
+    systems = parts[plain]
+    systems += inverse.regular
     if rhs.shape[1] == 1:
-        solution[plain] = rhs[plain] / systems[plain, 0]
+        solution[plain] = rhs[plain] / systems[:, 0]
     else:
-        solution[plain] = np.linalg.solve(systems[plain], rhs[plain, :, None])[:, :, 0]
+        solution[plain] = np.linalg.solve(systems, rhs[plain, :, None])[:, :, 0]
     return solution, lone
 
 

@@ -29,6 +29,16 @@ class AWCLS(VarianceWeighted):
     ----------
     {attributes}
 
+    Notes
+    -----
+    Section 3.1 of Huch et al., under their assumptions 1 to 7. β_s is that of `PWCLS`. Column j
+    of Γ sets to zero a sum over the internal rows, and the estimate follows from equation 4::
+
+        σ_r² (f_sj − f_r'γ_j) f_r,        β_r = Γβ_s
+
+    ``fit_gamma`` and ``apportion`` in borrowing/gamma.py do those two steps. The links and zeros
+    are the paper's remarks 2 and 3, and the equality with `PWCLS` is its theorem 1.
+
     References
     ----------
     {references: huch2025}

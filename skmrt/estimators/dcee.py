@@ -30,6 +30,13 @@ class DCEE(Distal):
     ----------
     {attributes}
 
+    Notes
+    -----
+    The method is not in Huch et al. With m_k the outcome's mean in arm k, and a = 1 on an available
+    row, ``project_contrasts`` in estimators/distal.py sets to zero the sum over all rows of::
+
+        (a (A − p_h) / (p_h (1 − p_h)) (Y − (1 − p_h) m_1 − p_h m_0) − f_r'β_r) f_r
+
     References
     ----------
     {references: qian2025}

@@ -28,6 +28,18 @@ class DRWCLS(Tilting, VarianceWeighted):
     ----------
     {attributes}
 
+    Notes
+    -----
+    Section 5.1 of Huch et al., under their assumptions 1 to 5, and either 6 or 8. τ = f_s'β_s is
+    that of `PWCLS`, m its fitted mean, and o the odds of `ETWCLS`. With the pseudo-outcome
+    Ỹ = τ + (A/p_h − (1 − A)/(1 − p_h)) (Y − m), the two components set to zero the sums of::
+
+        I σ_r² (Ỹ − f_r'β_r) f_r                                    equation 6
+        (1 − I) o σ_r² (Ỹ − τ) f_r + I σ_r² (τ − f_r'β_r) f_r       equation 7
+
+    ``_resting_on_formula`` here solves the first, and ``augmented`` in borrowing/tilting.py the
+    second. The paper's π cancels in the odds. `MetaEstimator`'s rule combines the two.
+
     References
     ----------
     {references: huch2025}
@@ -57,4 +69,5 @@ class DRWCLS(Tilting, VarianceWeighted):
         def pseudo_outcome(rows: Rows) -> list[Value]:
             return [t + e for t, e in zip(tau(rows), tau.residual(rows), strict=True)]
 
+        # Equations 6 and 7.
         return {"internal": project(analysis, pseudo_outcome).estimate, **augmented(analysis, tau)}

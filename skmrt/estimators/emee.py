@@ -19,6 +19,13 @@ class EMEE(Unshared):
     ----------
     {attributes}
 
+    Notes
+    -----
+    The method is not in Huch et al. With W = p_r(A) / p_h(A), ``log_linear`` in
+    fitting/risk_blocks.py sets to zero the sum over the rows of::
+
+        W (Y exp(−A f_r'β_r) − exp(g'α)) [g, (A − p_r) f_r]
+
     References
     ----------
     {references: qian2021}

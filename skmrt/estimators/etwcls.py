@@ -36,6 +36,17 @@ class ETWCLS(Tilting):
     ----------
     {attributes}
 
+    Notes
+    -----
+    Section 4.1 and theorem 2 of Huch et al., under their assumptions 1 to 5 and 8. The odds o(S)
+    come from a logistic regression of being internal on S. An external study's component sets to
+    zero the sum over its rows of equation 2, tilted::
+
+        o W (Y − g'α − (A − p_r) f_r'β_r) [g, (A − p_r) f_r]
+
+    ``fit_tilt`` in nuisance/density_ratio.py fits the odds, and ``tilted`` in borrowing/tilting.py
+    solves that sum. `MetaEstimator`'s rule combines it with the internal study's `WCLS`.
+
     References
     ----------
     {references: huch2025}

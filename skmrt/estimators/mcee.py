@@ -34,6 +34,12 @@ class MCEE(Distal):
     ----------
     {attributes}
 
+    Notes
+    -----
+    The method is not in Huch et al. ``_solve`` here forms φ_ab, the pseudo-outcome of treatment a
+    with the mediator as under b. ``project_contrasts`` in estimators/distal.py regresses
+    φ_10 − φ_00 and φ_11 − φ_10 on f_r, for the direct and the indirect effect.
+
     References
     ----------
     {references: qian2025b}

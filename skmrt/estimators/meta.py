@@ -59,6 +59,16 @@ class MetaEstimator(EffectEstimator):
     named_estimators_ : sklearn.utils.Bunch
         The same, by name.
 
+    Notes
+    -----
+    Section 4.2 and theorem 3 of Huch et al., under the assumptions of every member. With Λ the
+    inverse of the members' joint covariance, in blocks by member::
+
+        β_r = (Σ_jk Λ_jk)⁻¹ Σ_jk Λ_jk β_rk
+
+    ``combine`` in equations/combine.py computes that as a regression on the members' differences,
+    which also serves where the covariance is singular. Kronecker weights are from web appendix B.
+
     References
     ----------
     {references: huch2025}

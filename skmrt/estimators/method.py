@@ -117,6 +117,7 @@ class Method(SingleMethod):
                 )
             state = record(analysis, solution, self._describe(analysis, solution))
             result = state["_result"]
+            equations_of(analysis).check_estimate(analysis, result.estimate)
             self._check(analysis, solution, result.inference)
         result.facts = replace(result.facts, notes=(*remarks, *result.facts.notes))
         return state
@@ -195,10 +196,11 @@ class Projected(Borrowing):
     _without_borrowing: ClassVar[type[Method]]  # the method of the same scale
 
     def _solve(self, analysis: Analysis) -> Solution:
-        shared, tradeoff = self._shared_effect(analysis), None
+        shared = self._shared_effect(analysis)  # equation 2, with S in place of R
+        tradeoff = None
         if analysis.spec.is_bounded:
             shared, tradeoff = Measured.of(shared).under(analysis.bounds)
-        return self._solution(shared, project_fit(shared, tradeoff))
+        return self._solution(shared, project_fit(shared, tradeoff))  # equation 5
 
     def _solution(self, shared: SharedFit, projection: Projection) -> Solution:
         names = [source.name for source in shared.sources[1:]]

@@ -21,6 +21,14 @@ class PEMEE(Projected):
     ----------
     {attributes}
 
+    Notes
+    -----
+    It follows section 3.2 of Huch et al., with their assumptions 1 to 6 on the log scale. β_s
+    solves `EMEE`'s equation with S for R, over every study. With μ = W Y exp(−A f_s'β_s),
+    ``project_risk`` in fitting/risk_blocks.py then sets to zero the internal rows' sum of::
+
+        σ_r² μ (exp(f_s'β_s − f_r'β_r) − 1) f_r
+
     References
     ----------
     {references: qian2021 huch2025 armstrong2018}

@@ -31,6 +31,12 @@ class PETWCLS(Tilting, VarianceWeighted):
     ----------
     {attributes}
 
+    Notes
+    -----
+    Section 5.2 of Huch et al., under their assumptions 1 to 6 and 8. It has no equation of its own.
+    ``_solve`` here stacks equation 2 on the internal rows, equation 5 of `PWCLS` and the tilted
+    equation of `ETWCLS`, and combines the three estimates by `MetaEstimator`'s rule.
+
     References
     ----------
     {references: huch2025}

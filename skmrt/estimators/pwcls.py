@@ -23,6 +23,18 @@ class PWCLS(Projected, VarianceWeighted):
     ----------
     {attributes}
 
+    Notes
+    -----
+    Section 3.2 of Huch et al., under their assumptions 1 to 6. It sets two sums to zero, the first
+    over every study's rows and the second over the internal ones::
+
+        W (Y − g'α − (A − p_s) f_s'β_s) [g, (A − p_s) f_s]      equation 2, with S for R
+        σ_r² (f_s'β_s − f_r'β_r) f_r                            equation 5
+
+    ``SharedEquation.solve`` in borrowing/equation.py solves the first, and ``project`` in
+    fitting/blocks.py the second. ``Projected._solve`` in estimators/method.py calls them. A bound,
+    summaries and a variance model go beyond the paper, and change the first sum alone.
+
     References
     ----------
     {references: huch2025 armstrong2018}

@@ -19,6 +19,16 @@ class WCLS(Unshared):
     ----------
     {attributes}
 
+    Notes
+    -----
+    Section 2.2 and equation 2 of Huch et al., under their assumptions 1 to 4. With
+    W = p_r(A) / p_h(A), it sets to zero the sum over the rows of::
+
+        W (Y − g'α − (A − p_r) f_r'β_r) [g, (A − p_r) f_r]
+
+    ``least_squares`` in fitting/blocks.py solves it, and equations/stack.py gives every method's
+    variance. With a cross-fitted learner, ``_orthogonal`` takes its place.
+
     References
     ----------
     {references: boruvka2018 mancl2001}

@@ -1,4 +1,4 @@
-"""The estimating equations that the additive methods are composed of."""
+"""The estimating equations of the additive methods, numbered as in Huch et al."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -160,7 +160,7 @@ def _wcls_mean(controls: Recipe, effects: Recipe, p: Recipe, trial: Trial) -> Ar
 def least_squares(
     analysis: Analysis, level: Level, studies: Sequence[int], weighting: Weighting
 ) -> Regression:
-    """Solve ``W (Y − x'θ) x``, with x = [g, c ⊗ f]."""
+    """Solve ``W (Y − x'θ) x``, with x = [g, c ⊗ f]: equation 2."""
     alpha = Predictor(analysis.controls(studies), analysis.trial, studies)
     betas = new_effects(analysis, level)
 
@@ -173,7 +173,7 @@ def least_squares(
         weighted = (W if weighting.rows is None else weighting.rows(rows) * W) * error(rows, c)
         return [*alpha.equations(rows, weighted), *(c_k * weighted for c_k in c)]
 
-    def residual(rows: Rows) -> list[Value]:
+    def residual(rows: Rows) -> list[Value]:  # Ỹ − τ, of section 5.1
         return inverse_weighted(analysis, rows, error(rows))
 
     solve_linear(block := weighting.block(analysis, studies, [*alpha.unknowns, *betas], equation))
@@ -235,7 +235,7 @@ def wcls(
 
 
 def project(analysis: Analysis, target: ArmFunction) -> Effect:
-    """Solve ``I σ² (target − f_r'β_r) f_r``."""
+    """Solve ``I σ² (target − f_r'β_r) f_r``: equation 5 for τ, and equation 6 for Ỹ."""
     require_participants(analysis, analysis.internal)
     return solve_gaps(
         analysis, analysis.r_level, analysis.internal, lambda rows, own: minus(target(rows), own)

@@ -7,12 +7,17 @@ import numpy as np
 
 from skmrt._messages import about_columns, count_rows, listing, remark, warn
 from skmrt._typing import Array
+from skmrt.equations.combine import Estimate
 from skmrt.equations.stack import Unknown
-from skmrt.exceptions import EstimationError, OutcomeWarning
+from skmrt.exceptions import EstimationError, FewParticipantsWarning, OutcomeWarning
 from skmrt.fitting.analysis import Analysis
 from skmrt.formulas.terms import Terms
 from skmrt.nuisance.columns import Factor, strata
 from skmrt.nuisance.learners import is_classifier
+from skmrt.results.target import names_by_arm
+
+# The jackknife's standard error over the sandwich's. A level of two people gives 2.
+_UNSTABLE = 2.5
 
 
 def check_risk_outcome(analysis: Analysis) -> None:
@@ -35,6 +40,23 @@ def check_risk_outcome(analysis: Analysis) -> None:
             f"{label} takes only the values {y.min():g} and {y.max():g}, which are taken for "
             f"counts. If they stand for no and yes, pass a 0/1 outcome such as y == {y.max():g}.",
             OutcomeWarning,
+        )
+
+
+def warn_of_few_events(analysis: Analysis, estimate: Estimate) -> None:
+    """Warn where leaving out one participant throws a relative risk off, as few events let it."""
+    jackknife, sandwich = (
+        np.linalg.norm(estimate.phi(k), axis=0) for k in ("jackknife", "sandwich")
+    )
+    if (jackknife > _UNSTABLE * sandwich).any():
+        worst, trial = int(np.argmax(jackknife - _UNSTABLE * sandwich)), analysis.trial
+        name = names_by_arm(trial.arms.labels, analysis.f_r.design.names)[worst]
+        warn(
+            f"The {np.count_nonzero(trial.y):,} events are too few for the formula: the jackknife "
+            f"standard error of {name!r} is {jackknife[worst]:.3g}, and the sandwich one "
+            f"{sandwich[worst]:.3g}, since one participant's events decide a part of the fit. "
+            "Neither can be trusted. Use fewer terms in the moderators and the controls.",
+            FewParticipantsWarning,
         )
 
 

@@ -5,7 +5,10 @@ and lets a column hide the function of its name. So the expression is rewritten 
 """
 
 import ast
+import math
+import operator
 import re
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -56,7 +59,23 @@ def _xor(left: Any, right: Any) -> Any:
     return left ^ right
 
 
-_HELPERS = {"_call": _call, "_number": as_number, "_logical": as_logical, "_xor": _xor}
+def _growing(name: str, left: Any, right: Any) -> Any:
+    """Take a power or a shift. Python's whole numbers have no limit, so 9**9**9 would never end."""
+    if isinstance(left, int) and isinstance(right, int):
+        bits = right * (math.log2(abs(left) or 1) if name == "pow" else 1)
+        if bits > sys.float_info.max_exp:
+            raise OverflowError("a number in it is too large to hold")
+    return getattr(operator, name)(left, right)
+
+
+_GROWING = {ast.Pow: "pow", ast.LShift: "lshift"}
+_HELPERS = {
+    "_call": _call,
+    "_number": as_number,
+    "_logical": as_logical,
+    "_xor": _xor,
+    "_growing": _growing,
+}
 
 
 def _apply(helper: str, *args: ast.expr) -> ast.Call:
@@ -117,7 +136,10 @@ class _Rewriter(ast.NodeTransformer):
         if isinstance(node.op, ast.Mult):  # right as it is, and it keeps a condition a condition
             return ast.BinOp(left, node.op, right)
         helper = "_logical" if isinstance(node.op, ast.BitAnd | ast.BitOr) else "_number"
-        return ast.BinOp(_apply(helper, left), node.op, _apply(helper, right))
+        left, right = _apply(helper, left), _apply(helper, right)
+        if name := _GROWING.get(type(node.op)):
+            return _apply("_growing", ast.Constant(name), left, right)
+        return ast.BinOp(left, node.op, right)
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
         self.generic_visit(node)

@@ -30,6 +30,8 @@ def discrete_levels(values: Any, as_category: bool) -> list[Any] | None:
 
 def level_codes(values: Any, levels: list[Any]) -> Array:
     """Find each value among the levels, or give -1."""
+    if isinstance(values, np.ndarray) and values.dtype.kind == "f" and len(levels) == 2:
+        return 2 * (values == levels[1]) + (values == levels[0]) - 1  # far faster than hashing
     values = pd.Categorical(values)
     place = {level: j for j, level in enumerate(levels)}
     return np.array([*(place.get(level, -1) for level in values.categories), -1])[values.codes]

@@ -33,7 +33,8 @@ def _columns(matrix: Any, spans_intercept: bool) -> Any:
 
 def _quantiles_within(x: Array, low: float, high: float, count: int) -> Array:
     """Place knots as R does, among the values that the boundary knots enclose."""
-    return np.quantile(x[(x >= low) & (x <= high)], np.linspace(0, 1, count + 2)[1:-1])
+    within = x if low <= x.min() and x.max() <= high else x[(x >= low) & (x <= high)]
+    return np.quantile(within, np.linspace(0, 1, count + 2)[1:-1])
 
 
 def bs(
@@ -49,15 +50,29 @@ def bs(
     """Return B-splines that extend beyond their training range, as R's do."""
     _check_size("bs", df, degree, knots)
     if boundary_knots is not None:
-        low, high = kwargs["lower_bound"], kwargs["upper_bound"] = sorted(boundary_knots)
-        has_intercept = bool(args[0] if args else kwargs.get("include_intercept"))
-        n_inner = (df or 0) - degree - has_intercept
-        if knots is None and not _state and n_inner > 0:
-            df, knots = None, _quantiles_within(x, low, high, n_inner)
+        kwargs["lower_bound"], kwargs["upper_bound"] = sorted(boundary_knots)
+    kwargs = {"extrapolation": "extend", **kwargs}
+    is_plain = len(args) < 2 and kwargs["extrapolation"] == "extend" and np.isfinite(x).all()
+    has_intercept = bool(args[0] if args else kwargs.get("include_intercept"))
+    n_inner = (df or 0) - degree - has_intercept
+    if knots is None and not _state and n_inner > 0 and (is_plain or boundary_knots is not None):
+        ends = (-np.inf, np.inf) if boundary_knots is None else sorted(boundary_knots)
+        df, knots = None, _quantiles_within(x, ends[0], ends[1], n_inner)
     if knots is not None:
         knots = np.sort(np.atleast_1d(knots)).tolist()
-    kwargs = {"extrapolation": "extend", **kwargs}
-    return TRANSFORMS["bs"](x, df, knots, degree, *args, _state=_state, **kwargs)
+
+    def by_formulaic(values: Array) -> Any:
+        return TRANSFORMS["bs"](values, df, knots, degree, *args, _state=_state, **kwargs)
+
+    if not (is_plain and len(x)):
+        return by_formulaic(x)
+    # Two values settle the state and the columns' names. scipy then evaluates five times as fast.
+    columns, every = by_formulaic(np.array([x.min(), x.max()])), _state["knots"]
+    if (np.diff(every[degree : len(every) - degree]) <= 0).any():  # scipy cannot extend from a tie
+        return by_formulaic(x)
+    basis = BSpline(every, np.eye(len(every) - degree - 1)[:, list(columns)], degree)
+    columns.update(zip(columns, np.ascontiguousarray(basis(x).T), strict=True))
+    return columns
 
 
 def poly(x: Array, degree: int = 1, *args: Any, _state: dict[str, Any], **kwargs: Any) -> Any:

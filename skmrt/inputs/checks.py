@@ -89,11 +89,24 @@ def warn_of_design(
         if s in trial.unknown_p_h:
             continue
         if finding := describe_contradiction(*seen, trial.arms.labels):
-            warn(f"The treatments in study {label!r} {finding}", ProbabilityWarning)
+            warn(
+                f"The treatments in study {label!r} {finding}{_or_weights(trial)}",
+                ProbabilityWarning,
+            )
         else:
             tallies.append((label, tally(codes, len(trial.ids), *seen)))
     for label, counts in tallies:
         _warn_of_participants(trial, label, *counts, _PARTICIPANT_LEVEL / len(tallies))
+
+
+def _or_weights(trial: Trial) -> str:
+    if trial.weight is None:
+        return ""
+    return (
+        " This check ignores sample_weight, so weights that depend on the arm can be the cause, as "
+        "where they stand in for rows whose outcome is missing. Then p_h may be right: keep those "
+        "rows in X, and use missing='weight'."
+    )
 
 
 def _warn_of_participants(
@@ -111,7 +124,7 @@ def _warn_of_participants(
         f"p_h: {listing(trial.ids[[first]])} received arm {trial.arms.labels[k + 1]!r} on "
         f"{observed[k, first]:,.0f} of {rows[first]:,} available rows, where "
         f"{expected[k, first]:,.0f} were expected. If the app failed, the estimate is biased: mark "
-        "those rows as unavailable. See skmrt.diagnostics.describe_trial.",
+        f"those rows as unavailable. See skmrt.diagnostics.describe_trial.{_or_weights(trial)}",
         ProbabilityWarning,
     )
 

@@ -13,7 +13,7 @@ from skmrt.inputs.copies import Study, find_copies
 
 # Ratio of two studies' spreads. Sound ones differed by up to 4, and units do by 10 or more.
 _OTHER_UNITS = 6
-_SAMPLED_ROWS = 5000  # enough to place a percentile, or to tell whole numbers
+_SAMPLED_ROWS = 1000  # enough to place a percentile, or to tell whole numbers
 _YES_NO_CODES = {-1, 0, 1, 2}
 
 
@@ -69,7 +69,7 @@ class _Scale(NamedTuple):
     def of(cls, values: Array) -> "_Scale | None":
         """Describe whole numbers that vary."""
         some = _sample(values)
-        if not len(some) or (some % 1).any():
+        if not len(some) or (some != some.round()).any():
             return None
         low, high = int(np.nanmin(values)), int(np.nanmax(values))
         is_two_valued = bool(((some == low) | (some == high)).all())
@@ -111,9 +111,11 @@ def _spread(y: Array) -> float:
 
     Their median will not do: where half of the outcomes are zero, it can differ 700-fold.
     """
-    some = _sample(y)
-    distances = np.abs(some - np.median(some)) if len(some) else some
-    return float(np.quantile(distances[distances > 0], 0.9)) if distances.any() else np.nan
+    if not len(some := np.sort(_sample(y))):
+        return np.nan
+    median = some[len(some) // 2]
+    distances = np.sort(np.abs(_sample(y[y != median]) - median))
+    return float(distances[int(0.9 * (len(distances) - 1))]) if len(distances) else np.nan
 
 
 def _units(outcome: str, studies: Sequence[Study]) -> Iterator[Finding]:

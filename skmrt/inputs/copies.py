@@ -4,7 +4,8 @@ Short records agree by chance, above all with a yes/no outcome. But two people w
 apart, so the chance that their treatments agree row for row is known.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ from skmrt._typing import Array
 
 _LEVEL = 1e-4  # for all pairs of participants together
 _RECURS = 0.1  # the chance, at most, that an outcome beyond the two commonest values is the same
+_FEWEST_KINDS = 10  # of rows; with fewer, records in no order agree all the time
+_MIXER = np.uint64(0x9E3779B97F4A7C15)  # any large odd number
 
 
 class Study(NamedTuple):
@@ -35,8 +38,12 @@ def _hashed(*columns: Array) -> Array:
     """Hash rows in single precision, since an export may have rounded them."""
     found = np.zeros(len(columns[0]), dtype=np.uint64)
     for column in columns:
-        found = pd.util.hash_array(found + (column + 0.0).astype(np.float32).view(np.uint32))
-    return found
+        single = column.astype(np.float32)
+        single[np.isnan(single)] = 0
+        single += 0  # so that −0 is 0
+        found *= _MIXER
+        found += single.view(np.uint32)
+    return pd.util.hash_array(found)
 
 
 def _hashed_sums(study: Study) -> Array:
@@ -54,50 +61,58 @@ def _in_two_studies(keys: Array, study: Array) -> Array:
     return np.bincount(codes, study != last[codes])[codes] > 0
 
 
-def _records(study: Study, chosen: Array) -> Iterator[pd.DataFrame]:
-    """Yield the chosen participants' rows, told apart by their order and then by their content."""
-    rows = np.flatnonzero(np.repeat(chosen, study.lengths))
-    person = np.repeat(np.flatnonzero(chosen), study.lengths[chosen])
-    y, arm = np.nan_to_num(study.y[rows]), study.arm[rows]
-    log_share = np.log(np.bincount(study.arm)[arm] / len(study.arm))
-    numbers = [np.nan_to_num(v[rows]) for v in study.columns.values() if isinstance(v, np.ndarray)]
-    for marks in ([rows - _starts(study.lengths)[person]], numbers):
-        row = _hashed(y, *marks)
-        key = pd.util.hash_array(row + arm.astype(np.uint64))
-        yield pd.DataFrame(
-            {"person": person, "y": y, "row": row, "key": key, "log_share": log_share}
-        )
+def _by_order(study: Study) -> list[Array]:
+    """Tell a participant's rows apart by their places."""
+    return [study.y, np.arange(len(study.y)) - np.repeat(_starts(study.lengths), study.lengths)]
 
 
-def _log_chance(rows: pd.DataFrame) -> pd.Series:
-    """Bound the log of the chance that someone else has each of these participants' records."""
-    is_pinned = ~rows.duplicated(["person", "row"], keep=False)  # rows alike could swap treatments
-    n_values = rows.groupby("person")["y"].nunique()
-    of_treatments = (rows["log_share"] * is_pinned).groupby(rows["person"]).sum()
-    # A constant outcome leaves only the treatments, and two trials may have shared a schedule.
-    return (of_treatments + np.log(_RECURS) * (n_values - 2)).where(n_values > 1, 0)
+def _by_content(study: Study) -> list[Array]:
+    """Tell them apart by their numbers, since an export may have sorted them anew."""
+    return [study.y, *(v for v in study.columns.values() if isinstance(v, np.ndarray))]
+
+
+def _log_chance(study: Study, marks: list[Array], shares: Array, person: int) -> float:
+    """Bound the log of the chance that someone else has this participant's record.
+
+    `shares` are those of the arms.
+    """
+    start = study.lengths[:person].sum()
+    own = slice(start, start + study.lengths[person])
+    n_values = len(np.unique(study.y[own][~np.isnan(study.y[own])]))
+    if n_values < 2:  # which leaves only the treatments, and two trials may share a schedule
+        return 0.0
+    # Rows that are alike could swap their treatments.
+    is_pinned = ~pd.Index(_hashed(*(mark[own] for mark in marks))).duplicated(keep=False)
+    return np.log(shares[study.arm[own][is_pinned]]).sum() + (n_values - 2) * np.log(_RECURS)
 
 
 def find_copies(studies: Sequence[Study]) -> dict[tuple[int, int], list[tuple[int, int]]]:
     """Return, for pairs of studies, the pairs of participants who agree beyond chance."""
-    sizes = [len(study.lengths) for study in studies]
-    sums = np.concatenate(list(map(_hashed_sums, studies)))
-    alike = _in_two_studies(sums, np.repeat(np.arange(len(studies)), sizes))
-    if not alike.any():  # the sums settle it for most outcomes
-        return {}
-    most = np.log(_LEVEL / (sum(sizes) ** 2 - np.dot(sizes, sizes)) * 2)
+    sizes = np.array([len(study.lengths) for study in studies])
+    study_of, first_of = np.repeat(np.arange(len(sizes)), sizes), _starts(sizes)
+    if not _in_two_studies(np.concatenate(list(map(_hashed_sums, studies))), study_of).any():
+        return {}  # the sums settle it for most outcomes
+    most = np.log(2 * _LEVEL / (sizes.sum() ** 2 - sizes @ sizes))
+    shares = cache(lambda j: np.bincount(studies[j].arm) / len(studies[j].arm))
     found: dict[tuple[int, int], dict[int, int]] = {}
-    for records in zip(
-        *map(_records, studies, np.split(alike, np.cumsum(sizes)[:-1])), strict=True
-    ):
-        keys = pd.concat({j: own.groupby("person")["key"].sum() for j, own in enumerate(records)})
-        keys = keys[_in_two_studies(keys.to_numpy(), keys.index.get_level_values(0).to_numpy())]
+    for marks_of in (_by_order, _by_content):
+        marks = list(map(marks_of, studies))
+        if (
+            marks_of is _by_content
+            and len(set(_hashed(*(m[:500] for m in marks[0])))) < _FEWEST_KINDS
+        ):
+            break
+        keys = np.concatenate(
+            [
+                np.add.reduceat(_hashed(*m, s.arm), _starts(s.lengths))
+                for s, m in zip(studies, marks, strict=True)
+            ]
+        )
         first: dict[int, tuple[int, int]] = {}
-        for j, own in keys.groupby(level=0):
-            own = own.droplevel(0)
-            chance = _log_chance(records[j][records[j]["person"].isin(own.index)])
-            for person, key in own[chance < most].items():
-                i, twin = first.setdefault(key, (j, person))
-                if i != j:
-                    found.setdefault((i, j), {})[person] = twin
+        for number in np.flatnonzero(_in_two_studies(keys, study_of)):
+            j = int(study_of[number])
+            person = int(number - first_of[j])
+            i, twin = first.setdefault(keys[number], (j, person))
+            if i != j and _log_chance(studies[j], marks[j], shares(j), person) < most:
+                found.setdefault((i, j), {})[person] = twin
     return {pair: [(own[p], p) for p in sorted(own)] for pair, own in found.items()}

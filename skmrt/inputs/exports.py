@@ -4,7 +4,6 @@ Their own marks can mean nothing else, and are read as missing. A code that a pe
 −99, may be a real value, so it is only pointed out.
 """
 
-
 import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype

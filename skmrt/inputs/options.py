@@ -8,6 +8,8 @@ import numpy as np
 
 from skmrt._messages import listing, suggestion
 
+_MOST_SIMULATED_ROWS = 100_000_000  # they take over 10 GB
+
 
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
     """Require one of a few words."""
@@ -37,6 +39,15 @@ def check_count(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name}={value!r} is not valid. Use a whole number of {least} or more.")
     return int(value)
+
+
+def check_simulated_size(arguments: str, n_rows: int) -> None:
+    """Refuse to draw more rows than memory is likely to hold."""
+    if n_rows > _MOST_SIMULATED_ROWS:
+        raise ValueError(
+            f"{arguments} ask for {n_rows:,} rows, more than the limit of "
+            f"{_MOST_SIMULATED_ROWS:,}. Draw fewer participants or decision points."
+        )
 
 
 def check_jobs(n_jobs: Any) -> int | None:

@@ -9,7 +9,7 @@ from skmrt._messages import count_rows, listing, plain, suggestion, unless_tiny,
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.exceptions import AvailabilityWarning
-from skmrt.inputs.treatment import Arms, find_arms
+from skmrt.inputs.treatment import Arms, find_arms, is_treatment
 from skmrt.inputs.values import Factorized, as_code, warn_lookalikes
 
 SEARCH_FIX = "In a search, use skmrt.model_selection.ParticipantKFold"
@@ -115,7 +115,8 @@ def read_arms(
         return arms, labels.recode(position, found.rows)
     if not arms.coded:
         warn_lookalikes(np.array(arms.labels, dtype=object), label)
-    if len(treated := found.unavailable[labels.recode(position, found.unavailable) > 0]):
+    treated = found.unavailable[is_treatment(arms, labels.recode(position, found.unavailable))]
+    if len(treated):
         fate = "count as untreated" if selection.is_distal else "are left out"
         warn(
             f"{label} shows a treatment while unavailable in {count_rows(treated)}. Unavailable "

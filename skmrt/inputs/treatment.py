@@ -16,6 +16,7 @@ from skmrt.inputs.values import Factorized, as_code, read_numbers
 
 _SUM_TOLERANCE = 1e-6  # float32 probabilities pass
 MOST_ARMS = 50
+_MOSTLY = 0.9  # no protocol fails on so many of its unavailable rows
 _CONTROL = re.compile(
     r"0(\.0)?|(control|ctrl|placebo|sham|none|nothing|untreated|usual care|off)( (arm|group))?"
     r"|(no|not)( .*)?"
@@ -42,6 +43,20 @@ class Arms:
         """Return the number of this arm, or -1."""
         label = as_code(value) if self.coded else value
         return self.labels.index(label) if label in self.labels else -1
+
+
+def is_treatment(arms: Arms, arm: Array) -> Array:
+    """Mark the treatments among the arms of some unavailable rows, where -1 is missing.
+
+    The reference need not be the arm that is no treatment. That one is known by its label, or else
+    by filling nearly all of those rows.
+    """
+    named = [k for k, label in enumerate(arms.labels) if _CONTROL.fullmatch(_as_text(label))]
+    counts = np.bincount(arm[arm >= 0], minlength=1)
+    untreated = named[0] if named else 0
+    if not named and counts.max() >= _MOSTLY * (counts.sum() + 1):
+        untreated = int(counts.argmax())
+    return (arm >= 0) & (arm != untreated)
 
 
 def find_arms(labels: Factorized, rows: Array, reference: Any, label: str) -> Arms:

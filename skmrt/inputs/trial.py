@@ -47,7 +47,9 @@ class FeatureStore:
         """
         feature = self.with_gaps(name, as_category)
         if name not in self._complete:
-            gaps = is_missing(feature) & ~self._unmeasured.get(name, np.False_)
+            gaps = is_missing(feature)
+            if name in self._unmeasured:
+                gaps &= ~self._unmeasured[name]
             with reading_column(name):
                 refuse_missing(gaps, self._rows, f"column {name!r}", self._missing_fix)
             self._complete.add(name)

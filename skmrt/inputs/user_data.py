@@ -222,6 +222,12 @@ class UserData:
         if self.study is None:
             return ()
         values, codes = self.table.column(name).values, self.study_labels.codes
+        if (
+            isinstance(values.dtype, np.dtype)
+            and values.dtype.kind in "biuf"
+            and not np.isnan(values.to_numpy().min())
+        ):
+            return ()
 
         def is_blank(rows: Any) -> bool:
             taken = values.iloc[rows]

@@ -106,7 +106,7 @@ def fit_tilt(
     internal = np.zeros((1, len(trial.y)))
     internal[0, inside] = 1
     task = Task(trial, clusters, (0, study), internal, "density_ratio_model", supported)
-    if learner is None:
+    if learner is None:  # section 4.1, step 2; the odds hold the paper's constant ρ
         fit = fit_formula(task, columns)
     else:
         fit = fit_classifier(task, learner, fitter.input_of(task.argument, columns.encoder), fitter)

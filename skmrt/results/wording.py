@@ -160,10 +160,10 @@ def model_words(model: Model, role: Role | None, facts: Facts, names: Names) -> 
 def unmeasured_words(facts: Facts, names: Names) -> Iterator[str]:
     """Say in sentences which controls a study lacked."""
     for column, studies in facts.unmeasured:
-        where = in_a_list(map(names.study, studies))
+        control, where = names.column(column), in_a_list(map(names.study, studies))
         is_used = facts.controls is not None and column in facts.controls.variables
         fate = "used only where it was" if is_used else "left out"
-        yield f"The control {names.column(column)} was not measured in study {where}, so it was {fate}."
+        yield f"The control {control} was not measured in study {where}, so it was {fate}."
 
 
 def set_apart_words(facts: Facts, names: Names) -> Iterator[str]:

@@ -171,7 +171,7 @@ def test_a_halving_search_is_told_of_its_resources(df):
     assert "correct A" not in str(error.value)
 
 
-@pytest.mark.filterwarnings("ignore:OptunaSearchCV is experimental")
+@pytest.mark.filterwarnings("ignore:OptunaSearchCV is experimental", "ignore:`optuna")
 def test_a_search_from_optuna_is_reported_and_combined(df):
     optuna, integration = map(pytest.importorskip, ("optuna", "optuna_integration"))
     grid = {"outcome_model__alpha": optuna.distributions.FloatDistribution(1, 10)}

@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 from formulaic import model_matrix
+from formulaic.transforms import TRANSFORMS
 from numpy.testing import assert_allclose
 
 from skmrt import PWCLS, WCLS
 from skmrt.formulas.encoding import encode
+from skmrt.formulas.splines import bs
 from skmrt.formulas.terms import parse
 from skmrt.inputs.table import Table
 from skmrt.inputs.trial import FeatureStore
@@ -62,3 +64,24 @@ def test_knots_and_centres_are_the_internal_studys(df, moderators, shared):
     assert states[0] == states[1]
     alone = fit(make(PWCLS, moderators=moderators, shared_moderators="1"), df)
     assert_allclose(alone.coef_, alone.shared_coef_, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"df": 5},
+        {"df": 3, "degree": 2},
+        {"df": 6, "include_intercept": True},
+        {"df": 9},
+        {"knots": [0.5], "degree": 0},
+    ],
+)
+@pytest.mark.parametrize("floor", [-9, 0])  # the second ties knots at the lower end
+def test_b_splines_are_formulaics_within_the_range_and_beyond(options, floor):
+    x, ours, theirs = np.maximum(np.random.default_rng(0).normal(size=200), floor), {}, {}
+    for values in (x, np.linspace(-5, 5, 21)):
+        found = bs(values, **options, _state=ours)
+        wanted = TRANSFORMS["bs"](values, **options, extrapolation="extend", _state=theirs)
+        assert (list(found), ours) == (list(wanted), theirs)
+        assert_allclose(list(found.values()), list(wanted.values()), atol=1e-10)

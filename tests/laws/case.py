@@ -35,6 +35,7 @@ def trials(seed):
         steps=X["y"],
         repeats=rng.integers(0, 4, n) + 2 * (X["day"] > 12),
         time=X["day"],
+        sensor=X["x"].mask(np.arange(n) % 5 == 0),
         **{name: X["y"] + rng.normal(0, 0.3, n) for name in IMPUTED},
     )
 

@@ -11,7 +11,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.compose import make_column_transformer
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
 
 import skmrt
 from skmrt import (
@@ -32,7 +36,7 @@ from skmrt import (
 )
 from skmrt.model_selection import ParticipantKFold
 from skmrt.planning import Plan
-from skmrt.preprocessing import window
+from skmrt.preprocessing import RawColumns, window
 from skmrt.simulation import evaluate
 from tests.laws.case import IMPUTED, PLAIN, original
 
@@ -55,6 +59,13 @@ class LinearProbability(ClassifierMixin, BaseEstimator):
 
 
 LINEAR, CHANCES = LinearRegression(), LinearProbability()
+RAW = make_pipeline(
+    RawColumns(["site", "sensor"]),
+    make_column_transformer(
+        (OneHotEncoder(drop="first"), ["site"]), (SimpleImputer(strategy="constant"), ["sensor"])
+    ),
+    LinearRegression(),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,6 +163,7 @@ MODELS = {
     "WCLS through the origin": Model(WCLS, moderators="0 + day"),
     "WCLS, pooled, with gaps": Model(WCLS, {"pooled": True, "missing": "weight"}, "patchy"),
     "WCLS, learner, three arms": Model(WCLS, LEARNER, n_arms=3),
+    "PWCLS, raw columns": Model(PWCLS, {"outcome_model": RAW}, moderators="{}"),
     "EMEE, three arms": Model(EMEE, EFFECTIVE, "event", n_arms=3, moderators="{}"),
     "PWCLS, estimated p_h": Model(PWCLS, {"propensity_model": "home"}, knows_p_h=False),
     "PWCLS, variance model": Model(PWCLS, {"variance_model": "x", "controls_by_study": True}),
@@ -218,7 +230,7 @@ def of_a_fit(fit, case):
     names, band = fit.coef_names_, fit.predict_interval(grid)
     figures = {
         **of_coefficients(fit),
-        **attributes(fit, "borrowing_", "folds_"),
+        **attributes(fit, "borrowing_", "folds_", "shares_"),
         **of_a_test("wald_test", fit.wald_test(np.eye(len(names)))),
         "summary.table": fit.summary(alternative="greater").table,
         "contrast": fit.contrast(np.ones(len(names))).reset_index(drop=True),
@@ -252,7 +264,9 @@ def fit(model, case):
     found, arguments = fitted(model, case), model.arguments(case)
     X = arguments["X"]
     one, other = (found.score(**arguments | {"X": X[X["half"] == half]}) for half in (0, 1))
-    return found, of_a_fit(found, case) | {"score": one, "score.gap": one - other}
+    terms = found.score_by_model(**arguments | {"X": X[X["half"] == 0]})
+    scores = {"score": one, "score.gap": one - other, "score_by_model": terms.drop("outcome_model")}
+    return found, of_a_fit(found, case) | scores
 
 
 def pool_imputations(model, case):
@@ -407,6 +421,7 @@ def describe_trial(model, case):
     return found, {
         **attributes(found, "by_study", "by_time", "balance", "cells"),
         "by_participant": people.assign(**last),
+        "comparison": found.comparison.drop(index=model.y),  # whose means have units and an origin
         "flags": pd.Series([original(tuple(flag)) for flag in flags]).value_counts(),
     }
 
@@ -502,5 +517,6 @@ NO_LAW = {
     "caption methods references": "These are names and words.",
     "outcome_model_ propensity_model_ density_ratio_model_ mediator_model_ estimators_ "
     "named_estimators_": "These are fitted models. What they predict reaches the figures.",
+    "RawColumns": "It hands on columns, which reach the figures of the model 'PWCLS, raw columns'.",
     "fit set_fit_request set_score_request set_split_request": "These return the object itself.",
 }
