@@ -1,8 +1,9 @@
-"""Choose nuisance models by grid search, on simulated data and optionally on HeartSteps.
+"""Search over all three of the paper's nuisance models, and combine the winner with WCLS.
 
     python examples/grid_search.py [PATH]
 
 PATH is as for heartsteps.py. The simulated outcome is exactly cubic, so its gain is a best case.
+The external study's probability of treatment is withheld, so that it has to be learned too.
 """
 
 import argparse
@@ -10,39 +11,37 @@ from typing import Any
 
 import pandas as pd
 import sklearn
-from _heartsteps_data import DESIGN, SHARED, load
-from sklearn.ensemble import HistGradientBoostingRegressor
+from _heartsteps_data import OWN, SHARED, load
 from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 
-from skmrt import DRWCLS, PWCLS, compare
+from skmrt import DRWCLS, WCLS, MetaEstimator, compare
 from skmrt.datasets import make_mrt
+from skmrt.model_selection import ParticipantKFold
 
-
-def polynomials(last: Any, degrees: range) -> dict[str, Any]:
-    """Return pipelines that end in this learner, by their degree."""
-    return {
-        f"degree {degree}": make_pipeline(StandardScaler(), PolynomialFeatures(degree), last)
-        for degree in degrees
-    }
-
-
-CANDIDATES = {
-    "outcome_model": polynomials(LinearRegression(), range(1, 4))
-    | {"boosting": HistGradientBoostingRegressor(max_iter=50, max_depth=3, random_state=0)},
-    "density_ratio_model": polynomials(LogisticRegression(), range(1, 3)),
+# Each nuisance, its learner and the degrees to try.
+NUISANCES = {
+    "outcome_model": (LinearRegression(), [1, 3]),
+    "propensity_model": (LogisticRegression(), [1, 2]),
+    "density_ratio_model": (LogisticRegression(), [1, 2]),
 }
 
 
-def search(title: str, model: Any, nuisance: str, **arguments: Any) -> None:
-    """Print each candidate's held-out score, and the winner beside the linear default."""
-    grid = {nuisance: list(CANDIDATES[nuisance].values())}
-    found = GridSearchCV(model, grid, cv=GroupKFold(5), error_score="raise").fit(**arguments)
-    scores = pd.Series(found.cv_results_["mean_test_score"], list(CANDIDATES[nuisance]))
-    table = compare({"linear": model.fit(**arguments), scores.idxmax(): found})
-    print(f"{title}\n\n{scores.round(4).to_string()}\n")
+def search_and_combine(title: str, own: WCLS, robust: DRWCLS, **arguments: Any) -> None:
+    """Print each candidate's held-out score, and the estimates."""
+    grid = {}
+    for name, (last, degrees) in NUISANCES.items():
+        robust.set_params(**{name: make_pipeline(StandardScaler(), PolynomialFeatures(), last)})
+        grid[f"{name}__polynomialfeatures__degree"] = degrees
+    search = GridSearchCV(robust, grid, cv=ParticipantKFold(3), error_score="raise")
+    search.fit(**arguments)
+    scores = pd.DataFrame(search.cv_results_["params"]).rename(columns=lambda n: n.split("__")[0])
+    print(f"{title}\n\n{scores.assign(score=search.cv_results_['mean_test_score']).round(4)}\n")
+
+    fits = {"Own trial": own.fit(**arguments), "Winner": search}
+    table = compare(fits | {"Combined": MetaEstimator.from_fitted(fits)})
     print(table[["estimate", "stderr", "relative_stderr"]].round(4), end="\n\n")
 
 
@@ -52,19 +51,26 @@ def main() -> None:
     parser.add_argument("path", metavar="PATH", nargs="?")
     path = parser.parse_args().path
     sklearn.set_config(enable_metadata_routing=True)
-    model = PWCLS("x1", "x1 + x2", controls="x1 + x2 + x3")
-    data = make_mrt(random_state=0)
-    search("Simulated; the truth is -2 and 5", model, "outcome_model", **data.arguments)
+    data, controls = make_mrt(200, 200, random_state=0), "x1 + x2 + x3"
+    search_and_combine(
+        "Simulated; the truth is -2 and 5",
+        WCLS("x1", controls=controls),
+        DRWCLS("x1", "x1 + x2", controls=controls),
+        **data.arguments | {"p_h": pd.Series(data.p_h).where(data.study == 1)},
+    )
     if path is not None:
         df = load(path)
-        arguments = DESIGN | {"y": df["log_steps30"], "groups": df["user"], "study": "age_group"}
-        search("HeartSteps, under 30", PWCLS(**SHARED), "outcome_model", X=df, **arguments)
-        search(
-            "The same, with a logistic tilt",
+        search_and_combine(
+            "HeartSteps, under 30, with a logistic tilt",
+            WCLS(**OWN),
             DRWCLS(**SHARED),
-            "density_ratio_model",
             X=df,
-            **arguments,
+            y=df["log_steps30"],
+            A="send",
+            study="age_group",
+            groups=df["user"],
+            p_h=df["age_group"].map({"under30": 0.6}),
+            availability="available",
         )
 
 

@@ -1,16 +1,16 @@
 """
-From the raw rows to the paper
-==============================
+Borrowing from an earlier trial
+===============================
 
-The manual's guide in one script: check how a trial ran, analyse it, borrow from an earlier one
-under a bound, and report. The data are simulated.
+Analyse a trial, borrow from an earlier one under a bound, and compare the two answers. The data are
+simulated. The manual's guide takes the same trials through every check, to the pages of a paper.
 """
 
 import importlib.util
 
 import pandas as pd
 
-from skmrt import PWCLS, WCLS, diagnostics, plotting, report
+from skmrt import PWCLS, WCLS, compare, plotting
 from skmrt.planning import Plan, linear
 
 
@@ -21,11 +21,6 @@ def simulate(days: int, mean: float, n: int, seed: int) -> pd.DataFrame:
     return data.X.assign(user=data.groups, steps=data.y, prompt=data.A, free=data.availability)
 
 
-def show(title: str, value: object) -> None:
-    """Print something under a heading."""
-    print(f"\n=== {title} ===\n{value}")
-
-
 # %%
 # The earlier trial ran twice as long, so its mean effect is smaller. Ours is 0.146.
 
@@ -34,25 +29,23 @@ df = pd.concat([rows.assign(trial=name) for name, rows in trials.items()])
 roles = {"y": "steps", "A": "prompt", "study": "trial", "groups": "user"}
 roles |= {"p_h": 0.5, "availability": "free"}
 
-show("1. Did the trials run as planned?", diagnostics.describe_trial(df, **roles, time="day"))
-
 # %%
-# Given the day, the effects are alike: the day is the shared moderator.
+# Given the day, the effects are alike to within 0.03: the day is the shared moderator.
 
 common = {"moderators": "1", "controls": "ns(day, df=3)", "internal": "new"}
 own = WCLS(**common).fit(df, **roles)
-show("2. The new trial alone", own.summary())
-
 borrowed = PWCLS(**common, shared_moderators="ns(day, df=3)", max_discrepancy=0.03)
-show("3. Borrowing from the earlier trial", borrowed.fit(df, **roles).summary())
+fits = {"Our trial": own, "With borrowing": borrowed.fit(df, **roles)}
 
-# %%
-# Check, and report beside the new trial's own answer.
-
-show("4. Do the trials' effects differ?", diagnostics.shared_effects_test(borrowed, df, **roles))
-show("5. How large a bound would overturn it?", diagnostics.breakdown(borrowed, df, **roles))
-
-fits = {"Our trial": own, "With borrowing": borrowed}
-show("6. For the paper", report(fits, labels={"Intercept": "Mean effect"}))
+table = compare(fits).droplevel("term")
+widths = table["upper"] - table["lower"]
+print("We estimated the mean effect of a prompt on steps. Its true value is 0.146.\n")
+print(table[["estimate", "stderr", "lower", "upper"]].round(3).to_string(index_names=False))
+print(
+    f"\nOur trial has 42 participants, and the earlier one 120. The earlier one gave "
+    f"{borrowed.shares_.loc['earlier'].item():.0%} of the\nestimate, and made the 95% interval "
+    f"{1 - widths.iloc[1] / widths.iloc[0]:.0%} shorter. That interval allows for the two trials' "
+    "effects\ndiffering by up to 0.03 on the same day.\n\nNext: docs/guide.md."
+)
 if importlib.util.find_spec("matplotlib"):  # the plot extra
     plotting.plot_forest(fits)

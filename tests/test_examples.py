@@ -38,11 +38,11 @@ def load(monkeypatch):
 @pytest.mark.parametrize(
     ("command", "expected"),
     [
-        (["quickstart.py"], "For the paper"),
+        (["quickstart.py"], "of the\nestimate, and made the 95% interval"),
         (["imputation.py"], "Rubin"),
         (["binary.py"], "Relative risk, with 95% intervals"),
         (["distal.py"], "The mediator was m"),
-        (["grid_search.py"], "degree 3 Intercept"),
+        (["grid_search.py"], "Combined  Intercept"),
         (["validation/paper_simulation.py", *FEW], "P-WCLS-Internal"),
         (["validation/calibration.py", *FEW], "cover the whole curve"),
     ],
