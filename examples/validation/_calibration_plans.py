@@ -4,7 +4,7 @@ import argparse
 import warnings
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,32 @@ PLANS = {
     "quadratic, effect_sd=0.15": replace(CURVE, effect_sd=0.15),
     "three arms": ARMS,
     "three arms, effect_sd=0.15": replace(ARMS, effect_sd=0.15),
+}
+
+
+class Sequel(NamedTuple):
+    """A trial that borrows from one earlier result, which is the same in all of its repeats."""
+
+    plan: Plan
+    n: int
+    bound: float | None
+    earlier: Plan
+    n_earlier: int
+    shared: str = "day"
+    as_table: bool = False
+    sd: float = 1
+
+
+SHORT = Plan(20, effect=0.15)
+RISKY = Plan(20, p=0.6, effect=0.2, risk=0.3)
+FADING = Plan(14, 2, effect=linear(0.12, 0.2), availability=linear(0.7, 0.95))
+SEQUELS = {
+    "file": Sequel(SHORT, 40, 0.08, replace(SHORT, effect=0.2), 80),
+    "file, no bound": Sequel(SHORT, 30, None, SHORT, 30),
+    "table, sd 3": Sequel(replace(SHORT, p=0.4), 40, 0.2, SHORT, 100, as_table=True, sd=3),
+    "effect_sd=0.25": Sequel(replace(SHORT, effect_sd=0.25), 50, 0.08, SHORT, 100, "1"),
+    "fading, longer before": Sequel(FADING, 50, 0.1, Plan(28, effect=linear(0.12, 0.2)), 100),
+    "relative risk": Sequel(RISKY, 40, 0.1, RISKY, 100, "1"),
 }
 
 
@@ -60,6 +86,56 @@ def _widths(plan: Plan, bounds: list[float | None], seed: int) -> list[Any]:
         [plan.width(30, max_discrepancy=b, **known) for b in bounds],
         [np.ptp(fit.conf_int().to_numpy()) for fit in fits],
     ]
+
+
+def _earlier_result(sequel: Sequel) -> ExternalEffect:
+    data = sequel.earlier.make_data(sequel.n_earlier)(0)
+    method = WCLS if sequel.plan.risk is None else EMEE
+    fit = method(sequel.shared).fit(**data.arguments | {"y": sequel.sd * data.y})
+    file = ExternalEffect.from_estimator(fit, "earlier")
+    if not sequel.as_table:
+        return file
+    return ExternalEffect.from_table(
+        file.coef,
+        stderr=file.stderr,
+        correlation=file.cov / np.outer(file.stderr, file.stderr),
+        name="earlier",
+        n_participants=file.n_participants,
+        n_rows=file.n_rows,
+    )
+
+
+def _excludes_zero(sequel: Sequel, truth: Plan, earlier: ExternalEffect, seed: int) -> bool:
+    data = truth.make_data(sequel.n)(seed)
+    method = PWCLS if truth.risk is None else PEMEE
+    model = method("1", sequel.shared, external_effects=earlier, max_discrepancy=sequel.bound)
+    lower, upper = model.fit(**data.arguments | {"y": sequel.sd * data.y}).conf_int().iloc[0]
+    return lower > 0 or upper < 0
+
+
+def sequels(options: argparse.Namespace) -> None:
+    """Check power and false positives given an earlier result, on twice the replications."""
+    rows = {}
+    for name, sequel in SEQUELS.items():
+        plan, earlier = sequel.plan, _earlier_result(sequel)
+        day = np.average(np.arange(plan.days), weights=plan._schedule.availability.sum(axis=1))
+        known = {
+            "external": earlier,
+            "max_discrepancy": sequel.bound,
+            "outcome_sd": None if plan.risk else sequel.sd,
+            "means": {"day": day} if sequel.shared == "day" else None,
+        }
+        null = replace(plan, effect=1e-12)  # a plan refuses exactly 0
+        rows[name] = [
+            100 * rate
+            for truth, planned in ((plan, plan.power), (null, plan.false_positive_rate))
+            for rate in (
+                planned(sequel.n, **known),
+                repeat(partial(_excludes_zero, sequel, truth, earlier), options, 2).mean(),
+            )
+        ]
+    columns = pd.MultiIndex.from_product([["power", "false positives"], ["planned", "found"]])
+    show("Given an earlier result, %", pd.DataFrame(rows, columns).T)
 
 
 def plans(options: argparse.Namespace) -> None:

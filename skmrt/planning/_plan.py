@@ -5,43 +5,22 @@ from dataclasses import KW_ONLY, dataclass, fields
 from functools import partial
 from typing import Any
 
-import numpy as np
 from sklearn.utils import Bunch
 
-from skmrt._messages import silenced
+from skmrt._messages import silenced, warn
 from skmrt._storage import stored
-from skmrt._typing import Array
+from skmrt.exceptions import PlanWarning
 from skmrt.external.effect import ExternalEffect
-from skmrt.inputs.options import check_alpha, check_count, check_number
-from skmrt.planning._power import power_by_size
+from skmrt.inputs.options import check_count, check_number
+from skmrt.planning._rates import at_sizes, read_rates
 from skmrt.planning._schedule import Schedule, read_schedule
 from skmrt.planning._simulate import simulate
+from skmrt.planning._sizes import least, require_reach
 from skmrt.planning._trends import Trend
 from skmrt.planning._width import fewest_for_width, width_by_size
-from skmrt.planning._words import paragraph
+from skmrt.planning._words import paragraph, percent, protocol
 
-_MOST_PARTICIPANTS = 1_000_000
 _MOST_VALUES = 1_000_000_000  # in a simulated trial
-
-
-def _least(suffices: Callable[[int], bool], low: int, goal: str, suspect: str) -> int:
-    """Bisect for the smallest size that suffices."""
-    if not suffices(high := _MOST_PARTICIPANTS):
-        raise ValueError(
-            f"No trial of up to a million participants reaches {goal}. Check {suspect} and "
-            "its units, or add decision points."
-        )
-    while low < high:
-        middle = int(np.sqrt(low * high))
-        low, high = (low, middle) if suffices(middle) else (middle + 1, high)
-    return high
-
-
-def _sizes(n: Any, least: int) -> Array:
-    sizes = np.array(n, dtype=object)
-    for size in sizes.flat:
-        check_count("n", size, least)
-    return sizes.astype(int)
 
 
 @stored("Plan")
@@ -115,8 +94,21 @@ class Plan:
         with silenced():
             self.__post_init__()
 
-    def power(self, n: Any, alpha: float = 0.05, *, between: Sequence[Any] | None = None) -> Any:
+    def power(
+        self,
+        n: Any,
+        alpha: float = 0.05,
+        *,
+        between: Sequence[Any] | None = None,
+        external: ExternalEffect | None = None,
+        max_discrepancy: float | None = None,
+        outcome_sd: float | None = None,
+        means: Mapping[str, float] | None = None,
+    ) -> Any:
         """Return the power of the F test that the effect is zero throughout.
+
+        With `external`, it is the chance that the interval for the mean effect excludes zero, on
+        either side, given the earlier result. Quote it with `false_positive_rate`.
 
         Parameters
         ----------
@@ -126,40 +118,117 @@ class Plan:
             The level of the test.
         between : pair of arms, optional
             Test the difference between these two, and not every arm against the reference.
+        external, max_discrepancy, outcome_sd, means
+            As in `width`, but a difference needs `outcome_sd` with `external`. Without `external`
+            the power is the same at any `outcome_sd`.
 
         Returns
         -------
         float or ndarray
             The power at each size.
         """
-        sizes = _sizes(n, self._schedule.n_coefficients + 1)
-        power = power_by_size(self._schedule, between, check_alpha(alpha))(sizes)
-        return power if sizes.ndim else float(power)
+        known = external, max_discrepancy, outcome_sd, means
+        rates = read_rates(self._schedule, between, alpha, *known)
+        return at_sizes(rates.power, n, rates.fewest)
+
+    def false_positive_rate(
+        self,
+        n: Any,
+        alpha: float = 0.05,
+        *,
+        external: ExternalEffect | None = None,
+        max_discrepancy: float | None = None,
+        outcome_sd: float | None = None,
+        means: Mapping[str, float] | None = None,
+    ) -> Any:
+        """Return the chance of finding an effect where the new trial's mean effect is zero.
+
+        Parameters
+        ----------
+        n, alpha, external, max_discrepancy, outcome_sd, means
+            As in `power`.
+
+        Returns
+        -------
+        float or ndarray
+            `alpha` without `external`. With it, the earlier result is held fixed, and the rate can
+            be far higher.
+        """
+        known = external, max_discrepancy, outcome_sd, means
+        rates = read_rates(self._schedule, None, alpha, *known)
+        return at_sizes(rates.false_positives, n, rates.fewest)
 
     def sample_size(
-        self, power: float = 0.8, alpha: float = 0.05, *, between: Sequence[Any] | None = None
+        self,
+        power: float = 0.8,
+        alpha: float = 0.05,
+        *,
+        between: Sequence[Any] | None = None,
+        external: ExternalEffect | None = None,
+        max_discrepancy: float | None = None,
+        outcome_sd: float | None = None,
+        means: Mapping[str, float] | None = None,
     ) -> int:
-        """Return the fewest participants that reach a power.
+        """Return the fewest participants from which a power stays reached.
+
+        With `external`, power can fall before it rises. A `PlanWarning` gives the false-positive
+        rate at the size returned, where that is above twice `alpha`.
 
         Parameters
         ----------
         power : float, default=0.8
             The power wanted.
-        alpha : float, default=0.05
-            The level of the test.
-        between : pair of arms, optional
-            Test the difference between these two, and not every arm against the reference.
+        alpha, between, external, max_discrepancy, outcome_sd, means
+            As in `power`.
 
         Returns
         -------
         int
             The number of participants.
         """
-        if not 0 < check_number("power", power) < 1:
-            raise ValueError(f"power={power!r} is not strictly between 0 and 1. Write 80% as 0.8.")
-        by_size = power_by_size(self._schedule, between, check_alpha(alpha))
-        fewest = self._schedule.n_coefficients + 1
-        return _least(lambda n: by_size(n) >= power, fewest, f"power={power:g}", "the effect")
+        known = external, max_discrepancy, outcome_sd, means
+        rates = read_rates(self._schedule, between, alpha, *known)
+        n = rates.size(power)
+        if (rate := rates.false_positives(n)) > 2 * alpha:
+            warn(
+                f"With {n:,} participants the false-positive rate is {percent(rate)}, though "
+                f"alpha={alpha:g}: given the earlier result, that is the chance of finding an "
+                "effect where the new trial has none. Report it with the power, or lower it with "
+                "a larger max_discrepancy.",
+                PlanWarning,
+            )
+        return n
+
+    def paragraph(
+        self,
+        n: int | None = None,
+        *,
+        power: float = 0.8,
+        alpha: float = 0.05,
+        external: ExternalEffect | None = None,
+        max_discrepancy: float | None = None,
+        outcome_sd: float | None = None,
+        means: Mapping[str, float] | None = None,
+    ) -> str:
+        """Write the design, its size and its power for a protocol.
+
+        Parameters
+        ----------
+        n : int, optional
+            The number of participants, to describe beside the number needed.
+        power, alpha, external, max_discrepancy, outcome_sd, means
+            As in `sample_size`.
+
+        Returns
+        -------
+        str
+            With `external`, it has the figures with and without borrowing, the bound, the earlier
+            estimate and the false-positive rate.
+        """
+        known = external, max_discrepancy, outcome_sd, means
+        rates = read_rates(self._schedule, None, alpha, *known)
+        sizes = [] if n is None else [check_count("n", n, rates.fewest)]
+        return protocol(self, rates, sizes, power, alpha, outcome_sd, means)
 
     def width(
         self,
@@ -200,8 +269,7 @@ class Plan:
         by_size = width_by_size(
             self._schedule, between, external, max_discrepancy, outcome_sd, means, alpha
         )
-        sizes = _sizes(n, fewest_for_width(self._schedule))
-        return np.vectorize(by_size, [float])(sizes) if sizes.ndim else by_size(int(sizes))
+        return at_sizes(by_size, n, fewest_for_width(self._schedule))
 
     def sample_size_for_width(
         self,
@@ -233,8 +301,8 @@ class Plan:
         by_size = width_by_size(
             self._schedule, between, external, max_discrepancy, outcome_sd, means, alpha
         )
-        fewest = fewest_for_width(self._schedule)
-        return _least(lambda n: by_size(n) <= width, fewest, f"width={width:g}", "the width")
+        require_reach(lambda n: by_size(n) <= width, f"width={width:g}", "the width")
+        return least(lambda n: by_size(n) <= width, fewest_for_width(self._schedule))
 
     def make_data(self, n: int) -> Callable[..., Bunch]:
         """Return a function that simulates the trial, for `skmrt.simulation.evaluate`.
@@ -260,4 +328,4 @@ class Plan:
         return simulate(self._schedule, n, random_state)
 
     def __repr__(self) -> str:
-        return paragraph(self, self._schedule)
+        return paragraph(self)

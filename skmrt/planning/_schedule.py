@@ -1,7 +1,7 @@
 """A plan's arguments, checked and laid out over its decision points."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,18 @@ class Schedule:
         """Each arm's mean probability, at which a fit centres it however p varies."""
         shares = self.availability / self.availability.sum()
         return np.sum(self.p * shares, axis=(1, 2), keepdims=True)
+
+    @property
+    def mean_effect(self) -> float:
+        """What a fit of two arms with no moderator estimates: the effect over available rows."""
+        if self.risk is None:
+            return float(np.average(self.effect[0], weights=self.availability))
+        weights = self.availability * self.risk
+        return float(np.log(np.average(np.exp(self.effect[0]), weights=weights)))
+
+    def with_constant(self, effect: float) -> "Schedule":
+        """Return the same trial of two arms, with this effect throughout."""
+        return replace(self, coef=np.array([[effect]]), effect=np.full(self.effect.shape, effect))
 
     def contrast(self, between: Any) -> Array:
         """Return the combinations of the arms' effects that are compared with zero."""

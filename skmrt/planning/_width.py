@@ -44,52 +44,79 @@ def _expected_columns(effect: ExternalEffect, means: Any) -> tuple[Array, int]:
     return np.array([check_number(f"means[{n!r}]", given[n]) for n in names]), intercepts[0]
 
 
+def _read_summary(effect: ExternalEffect, means: Any, mean_u: float) -> Summary:
+    """Put a summary on centred, uncorrelated columns, whose first coefficient is the mean effect.
+
+    `mean_u` scales a table, as the internal study does in a fit.
+    """
+    if effect.cov is None:
+        raise ValueError(
+            "external has correlation='internal', but a plan has no internal data yet. Give "
+            "from_table a matrix as correlation."
+        )
+    centre, first = _expected_columns(effect, means)
+    V = effect.cov.to_numpy()
+    stated = Stated.of(effect, V, lambda: scaled_to_even_rows(effect, V, mean_u))
+    others = np.arange(len(V)) != first
+    moments = stated.H / stated.H[first, first]
+    covariance = (moments - np.outer(moments[first], moments[first]))[np.ix_(others, others)]
+    unit = np.eye(len(V))
+    centred = (unit - np.outer(centre, unit[first]))[others]
+    T = np.vstack([unit[first], np.linalg.solve(np.linalg.cholesky(covariance), centred)]).T
+    return stated.source(T, stated.H)
+
+
 @dataclass(frozen=True, eq=False)
 class Borrowed:
-    """A summary on centred, uncorrelated columns, whose first coefficient is the mean effect."""
+    """A planned trial and the summary that it will borrow from, in the outcome's units."""
 
     source: Summary
+    bound: float | None
+    information: float  # a new participant's Σu
+    dispersion: float  # the new trial's φ
+    spread: float  # the variance of the effect between its participants
 
     @classmethod
-    def of(cls, effect: ExternalEffect, means: Any, mean_u: float) -> "Borrowed":
-        """Read a summary. `mean_u` scales a table, as the internal study does in a fit."""
-        if effect.cov is None:
-            raise ValueError(
-                "external has correlation='internal', but a plan has no internal data yet. Give "
-                "from_table a matrix as correlation."
-            )
-        centre, first = _expected_columns(effect, means)
-        V = effect.cov.to_numpy()
-        stated = Stated.of(effect, V, lambda: scaled_to_even_rows(effect, V, mean_u))
-        others = np.arange(len(V)) != first
-        moments = stated.H / stated.H[first, first]
-        covariance = (moments - np.outer(moments[first], moments[first]))[np.ix_(others, others)]
-        unit = np.eye(len(V))
-        centred = (unit - np.outer(centre, unit[first]))[others]
-        T = np.vstack([unit[first], np.linalg.solve(np.linalg.cholesky(covariance), centred)]).T
-        return cls(stated.source(T, stated.H))
+    def of(
+        cls, schedule: Schedule, external: Any, max_discrepancy: Any, outcome_sd: Any, means: Any
+    ) -> "Borrowed":
+        """Read arguments that `check_borrowing` has passed."""
+        p = schedule.centring[0]
+        u = p * (1 - p) * (1 if schedule.risk is None else schedule.risk)
+        information = float(np.sum(schedule.availability * u))
+        source = _read_summary(external, means, information / schedule.availability.sum())
+        unit = (outcome_sd or 1) ** 2
+        if outcome_sd is None and schedule.risk is None:
+            unit = implied_variance(external)
+        variance = covariance(schedule, np.ones((len(schedule.availability), 1))).item()
+        spread = unit * schedule.effect_sd**2
+        bound = None if max_discrepancy is None else read_bound("max_discrepancy", max_discrepancy)
+        return cls(source, bound, information, information * (unit * variance - spread), spread)
 
-    def width(
-        self,
-        n: int,
-        information: float,
-        dispersion: float,
-        spread: float,
-        bound: float | None,
-        alpha: float,
-    ) -> float:
-        """Choose λ as a fit would, given a new participant's Σu, φ and the effect's variance."""
+    @property
+    def estimate(self) -> float:
+        """The summary's mean effect, at the new trial's means."""
+        return float(np.linalg.solve(self.source.H, self.source.pull)[0])
+
+    def fit(self, n: int, alpha: float, noise: Array) -> tuple[float, float, Array]:
+        """Choose λ as a fit of n participants would.
+
+        Return the new trial's share of the estimate, the variance that it gives the estimate, and
+        the half-widths where that variance is estimated as `noise` times itself.
+        """
         unit = np.eye(len(self.source.H))  # the moderators are taken to vary as they did before
-        variances = n * information * (dispersion + information * spread * unit[0])
-        sources = [Summary("planned", n, n * information * unit, [], np.diag(np.sqrt(variances)))]
-        sources.append(self.source)
-        tradeoff = Tradeoff(sources, np.array([0, bound or 0]), unit[:1])
-        lambdas = np.ones(2) if bound is None else tradeoff.best_lambdas(tradeoff.dispersions())
+        total = n * self.information
+        variances = total * (self.dispersion + self.information * self.spread * unit[0])
+        sources = [Summary("planned", n, total * unit, [], np.diag(variances**0.5)), self.source]
+        tradeoff = Tradeoff(sources, np.array([0, self.bound or 0]), unit[:1])
+        in_full = self.bound is None
+        lambdas = np.ones(2) if in_full else tradeoff.best_lambdas(tradeoff.dispersions())
         K = tradeoff.K(lambdas)
-        parts = lambdas**2 * [np.sum((source.noise @ K.T) ** 2) for source in sources]
-        bias = worst_bias(tradeoff.bias(lambdas, K), np.eye(1))
-        df = parts.sum() ** 2 / np.sum(parts**2 / [s.n_participants - 1 for s in sources])
-        return 2 * margin(np.sqrt([parts.sum()]), bias, df, alpha).item()
+        own, earlier = lambdas**2 * [np.sum((source.noise @ K.T) ** 2) for source in sources]
+        bias = worst_bias(tradeoff.bias(lambdas, K), np.eye(1)).repeat(len(noise))
+        variance = own * noise + earlier
+        scatter = (own * noise) ** 2 / (n - 1) + earlier**2 / (self.source.n_participants - 1)
+        return K[0, 0] * total, own, margin(np.sqrt(variance), bias, variance**2 / scatter, alpha)
 
 
 def _excess_beyond_chance(ratio: float, log_variance: float) -> float:
@@ -132,12 +159,27 @@ def fewest_for_width(schedule: Schedule) -> int:
     return len(schedule.coef) + schedule.n_controls + 1
 
 
-def _check_external(schedule: Schedule, external: Any) -> None:
+def check_borrowing(
+    schedule: Schedule, external: Any, max_discrepancy: Any, outcome_sd: Any, means: Any
+) -> None:
+    """Check the four arguments that describe an earlier trial."""
+    if outcome_sd is not None and schedule.risk is not None:
+        raise ValueError(
+            "outcome_sd is set, but `risk` already gives the outcome's variance. Leave it out."
+        )
+    if outcome_sd is not None and check_number("outcome_sd", outcome_sd) <= 0:
+        raise ValueError(f"outcome_sd={outcome_sd!r} is not valid. Use a number above 0.")
+    if external is None:
+        if max_discrepancy is not None or means is not None:
+            raise ValueError(
+                "max_discrepancy and means are about `external`, which is not given. Pass it."
+            )
+        return
     if not isinstance(external, ExternalEffect):
         raise TypeError(f"external is a {type(external).__name__}. Pass one ExternalEffect.")
     if len(schedule.coef) > 1:
         raise ValueError(
-            "A width with `external` is for two arms: with more, one weight serves every arm, and "
+            "A plan with `external` is for two arms: with more, one weight serves every arm, and "
             "no formula gives it. Simulate the fit, with make_data and skmrt.simulation.evaluate."
         )
     if external.scale != (DIFFERENCE if schedule.risk is None else LOG_RELATIVE_RISK).name:
@@ -164,12 +206,10 @@ def width_by_size(
             "With several arms, a width is for one pair. Name it, as in "
             f"between={schedule.arms[1::-1]}."
         )
-    if outcome_sd is not None and schedule.risk is not None:
-        raise ValueError(
-            "outcome_sd is set, but `risk` already gives the outcome's variance. Leave it out."
-        )
-    if outcome_sd is not None and check_number("outcome_sd", outcome_sd) <= 0:
-        raise ValueError(f"outcome_sd={outcome_sd!r} is not valid. Use a number above 0.")
+    check_borrowing(schedule, external, max_discrepancy, outcome_sd, means)
+    if external is not None:
+        borrowed = Borrowed.of(schedule, external, max_discrepancy, outcome_sd, means)
+        return lambda n: 2 * borrowed.fit(n, alpha, np.ones(1))[2].item()
     constant = np.ones((len(schedule.availability), 1))
     variance, if_independent = (
         (contrast @ covariance(schedule, constant, independent) @ contrast.T).item()
@@ -177,22 +217,5 @@ def width_by_size(
     )
     warn_if_arms_must_vary_alike(if_independent / variance, between)
     unit = 1.0 if outcome_sd is None else outcome_sd**2
-    if external is None:
-        if max_discrepancy is not None or means is not None:
-            raise ValueError(
-                "max_discrepancy and means are about `external`, which is not given. Pass it."
-            )
-        used = fewest_for_width(schedule) - 1
-        return lambda n: 2 * t_quantile(n - used, alpha) * float(np.sqrt(unit * variance / n))
-
-    _check_external(schedule, external)
-    p = schedule.centring[0]
-    u = p * (1 - p) * (1 if schedule.risk is None else schedule.risk)
-    information = float(np.sum(schedule.availability * u))
-    borrowed = Borrowed.of(external, means, information / schedule.availability.sum())
-    if outcome_sd is None and schedule.risk is None:
-        unit = implied_variance(external)
-    spread = unit * schedule.effect_sd**2
-    dispersion = information * (unit * variance - spread)
-    bound = None if max_discrepancy is None else read_bound("max_discrepancy", max_discrepancy)
-    return lambda n: borrowed.width(n, information, dispersion, spread, bound, alpha)
+    used = fewest_for_width(schedule) - 1
+    return lambda n: 2 * t_quantile(n - used, alpha) * float(np.sqrt(unit * variance / n))
