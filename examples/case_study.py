@@ -7,7 +7,8 @@ Every diagnostic and plot, on SIMULATED data shaped like the case study of Huch 
 ``python examples/case_study.py [FOLDER]``
 
 Two smoking-cessation trials, of 68 and 97 participants with 60 decision points each, prompt with
-probability 0.5. The outcome is seconds spent in the app. Pictures go to FOLDER.
+probability 0.5. The outcome is seconds spent in the app. The pictures, and the paper's table
+as LaTeX, go to FOLDER.
 """
 
 import argparse
@@ -17,7 +18,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from skmrt import DRWCLS, ETWCLS, PETWCLS, PWCLS, WCLS, compare, diagnostics, plotting
+from skmrt import DRWCLS, ETWCLS, PETWCLS, PWCLS, WCLS, compare, diagnostics, plotting, report
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +30,13 @@ OWN = {
     "internal": "new",
 }
 SHARED = {**OWN, "shared_moderators": "survey + cigarettes + male + race"}
+LABELS = {
+    "survey": "2-Q survey completion",
+    "cigarettes": "Tobacco dependence",
+    "seconds": "seconds in the app",
+    ("survey", 0): "no",
+    ("survey", 1): "yes",
+}
 
 
 def simulate_study(
@@ -84,7 +92,8 @@ def main() -> None:
     print("The data are simulated.\n")
 
     model = PWCLS(**SHARED)
-    print(diagnostics.shared_effects_test(model, **arguments), end="\n\n")
+    test = diagnostics.shared_effects_test(model, **arguments)
+    print(test, end="\n\n")
     residuals = diagnostics.residuals(model, **arguments)
     save(plotting.plot_residuals(residuals, df, "cigarettes", n_bins=5), folder / "residuals.png")
 
@@ -108,12 +117,27 @@ def main() -> None:
     print(breakdown, end="\n\n")
     save(plotting.plot_breakdown(breakdown, "Intercept"), folder / "breakdown.png")
 
+    # The table and the figure of the paper's case study.
+    fits = {
+        "WCLS-Internal": models["WCLS"],
+        "P-WCLS-Internal": PWCLS(**SHARED).fit(**arguments | {"X": new}),
+        "P-WCLS-Pooled": model,
+    }
+    caption = "Effects of a prompt, in simulated data."
+    paper = report(
+        fits, labels=LABELS, digits=2, caption=caption, cells="stderr", checks=[test, breakdown]
+    )
+    print(paper)
+    paper.save(folder / "table.tex")
+    figure = plotting.plot_effect(fits, "cigarettes", by="survey", labels=LABELS)
+    save(figure, folder / "three_fits.png")
+
     print(model.set_params(max_discrepancy=5).fit(**arguments).summary(), end="\n\n")
     print(model.contrast("Intercept + survey + 13*cigarettes").round(2).to_string())
     print(f"No moderation: {model.wald_test(['survey', 'cigarettes'])}")
     effect = plotting.plot_effect(model, "cigarettes", by="survey", simultaneous=True)
     save(effect, folder / "effect.png")
-    print(f"\nPictures are in {folder}")
+    print(f"\nPictures and the table are in {folder}")
 
 
 if __name__ == "__main__":

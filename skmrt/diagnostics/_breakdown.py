@@ -27,7 +27,9 @@ from skmrt.inference.intervals import Inference
 from skmrt.inference.printout import Printable, Printout
 from skmrt.inputs.options import check_alpha, read_bound
 from skmrt.inputs.user_data import UserData
+from skmrt.results.facts import Facts
 from skmrt.results.result import infer
+from skmrt.results.target import Target
 
 _N_BOUNDS = 21
 _MOST_DOUBLINGS = 30
@@ -62,6 +64,8 @@ class Breakdown(Printable):
     alpha: float
     scale: str
     _notes: Sequence[str] = ()
+    _target: Target | None = None  # by these two a report knows its data and its model
+    _facts: Facts | None = None
 
     def _printout(self) -> Printout:
         facts = {
@@ -225,6 +229,7 @@ def breakdown(
     progress = tqdm(desc="breakdown", unit=" fits", delay=_QUIET_SECONDS, leave=False, disable=None)
     with UserData(X, y, A, study, groups, p_h, availability, sample_weight) as data, progress:
         under_finite_bound = cache(partial(_under_finite_bounds, method, data))
+        fitted = cache(lambda b: clone(method).set_params(max_discrepancy=b)._fit(data)._result)
 
         @cache
         def refit(bound: float) -> pd.DataFrame:
@@ -233,8 +238,7 @@ def breakdown(
             with logged_warnings(mute=bound > 0), muting(DiscrepancyWarning):
                 if 0 < bound < np.inf:
                     return under_finite_bound()(bound).table(alpha)
-                model = clone(method).set_params(max_discrepancy=bound)._fit(data)
-            return model._result.inference.table(alpha)
+                return fitted(bound).inference.table(alpha)
 
         grid = _default_bounds(refit, refit(0.0)["stderr"].min() / 2)
         with logged_warnings(mute=True):
@@ -242,9 +246,10 @@ def breakdown(
         values = pd.Series(
             {term: _value(refit, adjusted, term, grid) for term in refit(0.0).index},
             name="breakdown",
-        )
+        ).rename_axis("term")
         table = pd.concat(
             {bound: refit(bound) for bound in bounds or grid.tolist()}, names=["bound"]
         )
         notes = list(_borderline(values, own, _at_a_vast_bound(refit)))
-        return Breakdown(table, values.rename_axis("term"), own, alpha, method._scale.name, notes)
+        target, facts = fitted(0.0).target, fitted(0.0).facts
+        return Breakdown(table, values, own, alpha, target.scale.name, notes, target, facts)

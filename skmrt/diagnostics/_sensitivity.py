@@ -17,6 +17,7 @@ from skmrt._typing import Array
 from skmrt.diagnostics._members import methods_of
 from skmrt.external.effect import read_effects
 from skmrt.fitting.specification import specify
+from skmrt.formulas.terms import INTERCEPT
 from skmrt.inference.printout import Printable, Printout
 from skmrt.inputs.options import check_alpha
 from skmrt.inputs.user_data import UserData
@@ -51,6 +52,14 @@ class Sensitivity(Printable):
     alpha: float
     scale: str
 
+    def _caveats(self, *terms: str) -> list[str]:
+        """Say what the shifts do not show, if one of these terms is a slope."""
+        caveat = (
+            "The shift is alike at every S, so it can barely move a slope, which a smaller shift "
+            "in one subgroup may overturn. To judge a slope, use skmrt.diagnostics.breakdown."
+        )
+        return [caveat] if any(term.split(":")[-1] != INTERCEPT for term in terms) else []
+
     def _printout(self) -> Printout:
         shifts = self.table.index.get_level_values("shift")
         facts = {
@@ -59,7 +68,8 @@ class Sensitivity(Printable):
             "Conclusions": f"from {100 * (1 - self.alpha):g}% intervals",
         }
         tables = {"Tipping points (blank: none in the range)": self.tipping_points}
-        return Printout("Sensitivity to an effect that is not shared", self.table, facts, tables)
+        title = "Sensitivity to an effect that is not shared"
+        return Printout(title, self.table, facts, tables, self._caveats(*self.tipping_points.index))
 
 
 def _read_shifts(shifts: Any) -> Array:
@@ -116,7 +126,8 @@ def sensitivity(
     """Show how the estimate would change if the external effect exceeded the internal one by Δ.
 
     The external outcomes become Y − Δ·A, or Y·exp(−Δ·A) on the relative-risk scale. Every
-    external study and summary, and every arm but the reference, gets the same Δ.
+    external study and summary, and every arm but the reference, gets the same Δ. That can barely
+    move a slope, so judge a slope by `breakdown`, which lets the discrepancy vary with S.
 
     Parameters
     ----------

@@ -20,6 +20,7 @@ from skmrt.external.effect import read_effects
 from skmrt.fitting.analysis import Analysis
 from skmrt.fitting.carriers import people_of
 from skmrt.fitting.requirements import require_external
+from skmrt.formulas.terms import Terms
 from skmrt.inference.intervals import Inference
 from skmrt.inference.people import Carriers, Moments, People
 from skmrt.inference.printout import Printable, Printout
@@ -53,6 +54,8 @@ class SharedEffectsTest(Printable, TestResult):
     table: pd.DataFrame = field(compare=False)
     differences: pd.DataFrame = field(compare=False)
     mean_differences: pd.DataFrame | None = field(default=None, compare=False)
+    _target: Target | None = field(default=None, compare=False)  # by which a report knows its data
+    _shared: Terms | None = field(default=None, compare=False)
 
     def _printout(self) -> Printout:
         shown, tables = ["estimate", "stderr", "lower", "upper"], {}
@@ -284,4 +287,6 @@ def shared_effects_test(
         table=pd.DataFrame(by_term.values(), pd.Index(by_term, name="term")),
         differences=comparison.table(np.eye(len(labels)), columns, alpha),
         mean_differences=comparison.table(means, arms, alpha),
+        _target=target,
+        _shared=analysis.f_s.encoder.terms,
     )

@@ -15,9 +15,9 @@ from skmrt.inputs.options import check_count, check_number
 from skmrt.planning._rates import at_sizes, read_rates
 from skmrt.planning._schedule import Schedule, read_schedule
 from skmrt.planning._simulate import simulate
-from skmrt.planning._sizes import least, require_reach
+from skmrt.planning._sizes import least
 from skmrt.planning._trends import Trend
-from skmrt.planning._width import fewest_for_width, width_by_size
+from skmrt.planning._width import Earlier, fewest_for_width, width_by_size
 from skmrt.planning._words import paragraph, percent, protocol
 
 _MOST_VALUES = 1_000_000_000  # in a simulated trial
@@ -127,8 +127,8 @@ class Plan:
         float or ndarray
             The power at each size.
         """
-        known = external, max_discrepancy, outcome_sd, means
-        rates = read_rates(self._schedule, between, alpha, *known)
+        earlier = Earlier(external, max_discrepancy, outcome_sd, means)
+        rates = read_rates(self._schedule, between, alpha, earlier)
         return at_sizes(rates.power, n, rates.fewest)
 
     def false_positive_rate(
@@ -154,8 +154,8 @@ class Plan:
             `alpha` without `external`. With it, the earlier result is held fixed, and the rate can
             be far higher.
         """
-        known = external, max_discrepancy, outcome_sd, means
-        rates = read_rates(self._schedule, None, alpha, *known)
+        earlier = Earlier(external, max_discrepancy, outcome_sd, means)
+        rates = read_rates(self._schedule, None, alpha, earlier)
         return at_sizes(rates.false_positives, n, rates.fewest)
 
     def sample_size(
@@ -186,8 +186,8 @@ class Plan:
         int
             The number of participants.
         """
-        known = external, max_discrepancy, outcome_sd, means
-        rates = read_rates(self._schedule, between, alpha, *known)
+        earlier = Earlier(external, max_discrepancy, outcome_sd, means)
+        rates = read_rates(self._schedule, between, alpha, earlier)
         n = rates.size(power)
         if (rate := rates.false_positives(n)) > 2 * alpha:
             warn(
@@ -225,10 +225,8 @@ class Plan:
             With `external`, it has the figures with and without borrowing, the bound, the earlier
             estimate and the false-positive rate.
         """
-        known = external, max_discrepancy, outcome_sd, means
-        rates = read_rates(self._schedule, None, alpha, *known)
-        sizes = [] if n is None else [check_count("n", n, rates.fewest)]
-        return protocol(self, rates, sizes, power, alpha, outcome_sd, means)
+        earlier = Earlier(external, max_discrepancy, outcome_sd, means)
+        return protocol(self, n, power, alpha, earlier)
 
     def width(
         self,
@@ -266,9 +264,8 @@ class Plan:
         float or ndarray
             The upper limit minus the lower one, at each size.
         """
-        by_size = width_by_size(
-            self._schedule, between, external, max_discrepancy, outcome_sd, means, alpha
-        )
+        earlier = Earlier(external, max_discrepancy, outcome_sd, means)
+        by_size = width_by_size(self._schedule, between, alpha, earlier)
         return at_sizes(by_size, n, fewest_for_width(self._schedule))
 
     def sample_size_for_width(
@@ -298,11 +295,10 @@ class Plan:
         """
         if check_number("width", width) <= 0:
             raise ValueError(f"width={width!r} is not valid. Use a length above 0.")
-        by_size = width_by_size(
-            self._schedule, between, external, max_discrepancy, outcome_sd, means, alpha
-        )
-        require_reach(lambda n: by_size(n) <= width, f"width={width:g}", "the width")
-        return least(lambda n: by_size(n) <= width, fewest_for_width(self._schedule))
+        earlier = Earlier(external, max_discrepancy, outcome_sd, means)
+        by_size = width_by_size(self._schedule, between, alpha, earlier)
+        fewest = fewest_for_width(self._schedule)
+        return least(lambda n: by_size(n) <= width, fewest, f"width={width:g}", "the width")
 
     def make_data(self, n: int) -> Callable[..., Bunch]:
         """Return a function that simulates the trial, for `skmrt.simulation.evaluate`.

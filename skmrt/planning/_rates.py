@@ -1,8 +1,8 @@
 """A plan's power and false-positive rate, given the result of any trial that it borrows from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -11,12 +11,12 @@ from skmrt.inputs.options import check_alpha, check_count, check_number
 from skmrt.planning._power import power_by_size
 from skmrt.planning._schedule import Schedule
 from skmrt.planning._sizes import least_lasting
-from skmrt.planning._width import Borrowed, check_borrowing, fewest_for_width
+from skmrt.planning._width import Borrowed, Earlier, fewest_for_width
 
 _NODES, _WEIGHTS = special.roots_sh_legendre(64)  # on (0, 1); they give a t test's power to 1e-5
 
 
-def _chance(borrowed: Borrowed, effect: float, n: int, alpha: float) -> float:
+def _chance(borrowed: Borrowed, effect: float, alpha: float, n: int) -> float:
     """Return the chance that the interval excludes zero, where only the new trial is random.
 
     The estimate is Normal(K (H_0 β + λ H_1 b), K S_0 K'), and β differs from b in its mean alone.
@@ -28,8 +28,7 @@ def _chance(borrowed: Borrowed, effect: float, n: int, alpha: float) -> float:
     return min(float(tails.sum(axis=0) @ _WEIGHTS), 1.0)
 
 
-@dataclass(frozen=True, eq=False)
-class Rates:
+class Rates(NamedTuple):
     """The chances that the planned test rejects, as functions of the number of participants."""
 
     power: Callable[[int], float]
@@ -51,42 +50,26 @@ def at_sizes(by_size: Callable[[int], float], n: Any, fewest: int) -> Any:
     return found.reshape(sizes.shape) if sizes.ndim else found.item()
 
 
-def read_rates(
-    schedule: Schedule,
-    between: Any,
-    alpha: float,
-    external: Any = None,
-    max_discrepancy: Any = None,
-    outcome_sd: Any = None,
-    means: Any = None,
-) -> Rates:
+def read_rates(schedule: Schedule, between: Any, alpha: float, earlier: Earlier) -> Rates:
     """Test the whole curve, or with `external` the mean effect."""
     alpha = check_alpha(alpha)
-    check_borrowing(schedule, external, max_discrepancy, outcome_sd, means)
-    if external is None:
+    earlier.check(schedule)
+    if earlier.external is None:
         power = power_by_size(schedule, between, alpha)
         return Rates(power, lambda n: alpha, schedule.n_coefficients + 1)
     schedule.contrast(between)  # the only pair there is, in either order, has the same test
-    if outcome_sd is None and schedule.risk is None:
+    if earlier.outcome_sd is None and schedule.risk is None:
         raise ValueError(
             "outcome_sd is not given, but the plan's effect is in standard deviations and that of "
             "`external` in the outcome's units. Pass the outcome's standard deviation, given the "
             "controls."
         )
-    if schedule.arms and external._fields["arms"] == list(map(str, schedule.arms[::-1])):
+    if schedule.arms and earlier.external._fields["arms"] == list(map(str, schedule.arms[::-1])):
         raise ValueError(
             f"external has the reference arm {schedule.arms[1]!r} and the plan {schedule.arms[0]!r}"
             ", so their effects have opposite signs. Give the plan the same reference."
         )
     # With `risk`, the variance follows the effect, and so λ and the half-width do too.
-    planned, null = (
-        Borrowed.of(own, external, max_discrepancy, outcome_sd, means)
-        for own in (schedule, schedule.with_constant(0.0))
-    )
-    effect = schedule.mean_effect * (outcome_sd or 1)
-    return Rates(
-        lambda n: _chance(planned, effect, n, alpha),
-        lambda n: _chance(null, 0.0, n, alpha),
-        fewest_for_width(schedule),
-        planned,
-    )
+    planned, null = (Borrowed.of(own, earlier) for own in (schedule, schedule.with_constant(0.0)))
+    power = partial(_chance, planned, schedule.mean_effect * (earlier.outcome_sd or 1), alpha)
+    return Rates(power, partial(_chance, null, 0.0, alpha), fewest_for_width(schedule), planned)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,43 @@ from skmrt.inference.scales import DIFFERENCE, LOG_RELATIVE_RISK
 from skmrt.inputs.options import check_alpha, check_number, read_bound
 from skmrt.planning._power import covariance, warn_if_arms_must_vary_alike
 from skmrt.planning._schedule import Schedule
+
+
+class Earlier(NamedTuple):
+    """The four arguments that describe an earlier trial, as the user gave them."""
+
+    external: Any = None
+    max_discrepancy: Any = None
+    outcome_sd: Any = None
+    means: Any = None
+
+    def check(self, schedule: Schedule) -> None:
+        """Refuse what does not go together, or with the plan."""
+        external, max_discrepancy, outcome_sd, means = self
+        if outcome_sd is not None and schedule.risk is not None:
+            raise ValueError(
+                "outcome_sd is set, but `risk` already gives the outcome's variance. Leave it out."
+            )
+        if outcome_sd is not None and check_number("outcome_sd", outcome_sd) <= 0:
+            raise ValueError(f"outcome_sd={outcome_sd!r} is not valid. Use a number above 0.")
+        if external is None:
+            if max_discrepancy is not None or means is not None:
+                raise ValueError(
+                    "max_discrepancy and means are about `external`, which is not given. Pass it."
+                )
+            return
+        if not isinstance(external, ExternalEffect):
+            raise TypeError(f"external is a {type(external).__name__}. Pass one ExternalEffect.")
+        if len(schedule.coef) > 1:
+            raise ValueError(
+                "A plan with `external` is for two arms: with more, one weight serves every arm, "
+                "and no formula gives it. Simulate it with make_data and skmrt.simulation.evaluate."
+            )
+        if external.scale != (DIFFERENCE if schedule.risk is None else LOG_RELATIVE_RISK).name:
+            raise ValueError(
+                f"external is on the scale {external.scale!r}, and the plan is not. A plan is "
+                "for a log relative risk where it has `risk`, and otherwise for a difference."
+            )
 
 
 def _expected_columns(effect: ExternalEffect, means: Any) -> tuple[Array, int]:
@@ -77,10 +114,9 @@ class Borrowed:
     spread: float  # the variance of the effect between its participants
 
     @classmethod
-    def of(
-        cls, schedule: Schedule, external: Any, max_discrepancy: Any, outcome_sd: Any, means: Any
-    ) -> "Borrowed":
-        """Read arguments that `check_borrowing` has passed."""
+    def of(cls, schedule: Schedule, earlier: Earlier) -> "Borrowed":
+        """Read arguments that have been checked."""
+        external, max_discrepancy, outcome_sd, means = earlier
         p = schedule.centring[0]
         u = p * (1 - p) * (1 if schedule.risk is None else schedule.risk)
         information = float(np.sum(schedule.availability * u))
@@ -159,44 +195,8 @@ def fewest_for_width(schedule: Schedule) -> int:
     return len(schedule.coef) + schedule.n_controls + 1
 
 
-def check_borrowing(
-    schedule: Schedule, external: Any, max_discrepancy: Any, outcome_sd: Any, means: Any
-) -> None:
-    """Check the four arguments that describe an earlier trial."""
-    if outcome_sd is not None and schedule.risk is not None:
-        raise ValueError(
-            "outcome_sd is set, but `risk` already gives the outcome's variance. Leave it out."
-        )
-    if outcome_sd is not None and check_number("outcome_sd", outcome_sd) <= 0:
-        raise ValueError(f"outcome_sd={outcome_sd!r} is not valid. Use a number above 0.")
-    if external is None:
-        if max_discrepancy is not None or means is not None:
-            raise ValueError(
-                "max_discrepancy and means are about `external`, which is not given. Pass it."
-            )
-        return
-    if not isinstance(external, ExternalEffect):
-        raise TypeError(f"external is a {type(external).__name__}. Pass one ExternalEffect.")
-    if len(schedule.coef) > 1:
-        raise ValueError(
-            "A plan with `external` is for two arms: with more, one weight serves every arm, and "
-            "no formula gives it. Simulate the fit, with make_data and skmrt.simulation.evaluate."
-        )
-    if external.scale != (DIFFERENCE if schedule.risk is None else LOG_RELATIVE_RISK).name:
-        raise ValueError(
-            f"external is on the scale {external.scale!r}, and the plan is not. A plan is for "
-            "a log relative risk where it has `risk`, and otherwise for a difference."
-        )
-
-
 def width_by_size(
-    schedule: Schedule,
-    between: Any,
-    external: Any,
-    max_discrepancy: Any,
-    outcome_sd: Any,
-    means: Any,
-    alpha: float,
+    schedule: Schedule, between: Any, alpha: float, earlier: Earlier
 ) -> Callable[[int], float]:
     """Return the expected length as a function of the number of participants."""
     alpha, contrast = check_alpha(alpha), schedule.contrast(between)
@@ -206,9 +206,9 @@ def width_by_size(
             "With several arms, a width is for one pair. Name it, as in "
             f"between={schedule.arms[1::-1]}."
         )
-    check_borrowing(schedule, external, max_discrepancy, outcome_sd, means)
-    if external is not None:
-        borrowed = Borrowed.of(schedule, external, max_discrepancy, outcome_sd, means)
+    earlier.check(schedule)
+    if earlier.external is not None:
+        borrowed = Borrowed.of(schedule, earlier)
         return lambda n: 2 * borrowed.fit(n, alpha, np.ones(1))[2].item()
     constant = np.ones((len(schedule.availability), 1))
     variance, if_independent = (
@@ -216,6 +216,6 @@ def width_by_size(
         for independent in (False, True)
     )
     warn_if_arms_must_vary_alike(if_independent / variance, between)
-    unit = 1.0 if outcome_sd is None else outcome_sd**2
+    unit = (earlier.outcome_sd or 1) ** 2
     used = fewest_for_width(schedule) - 1
     return lambda n: 2 * t_quantile(n - used, alpha) * float(np.sqrt(unit * variance / n))

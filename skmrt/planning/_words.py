@@ -6,8 +6,10 @@ from typing import Any
 
 from skmrt._messages import counted
 from skmrt._typing import Array
-from skmrt.planning._rates import Rates, read_rates
+from skmrt.inputs.options import check_count
+from skmrt.planning._rates import read_rates
 from skmrt.planning._trends import in_words
+from skmrt.planning._width import Earlier
 
 
 def percent(chance: float) -> str:
@@ -62,42 +64,37 @@ def paragraph(plan: Any, more: Sequence[str] = (), borrows: bool = False) -> str
     return textwrap.fill(" ".join([design, *more]), 96, break_on_hyphens=not more)
 
 
-def protocol(
-    plan: Any, rates: Rates, sizes: list[int], power: float, alpha: float, sd: Any, means: Any
-) -> str:
-    """Add the size needed, and the rates at that size and at `sizes`."""
-    schedule, borrowed = plan._schedule, rates.borrowed
+def protocol(plan: Any, n: Any, power: float, alpha: float, earlier: Earlier) -> str:
+    """Add the size needed, and the rates at that size and at n."""
+    schedule, sd, means = plan._schedule, earlier.outcome_sd, earlier.means
+    rates = read_rates(schedule, None, alpha, earlier)
     needed = rates.size(power)
-    sizes = list(dict.fromkeys([*sizes, needed]))
+    sizes = dict.fromkeys([needed if n is None else check_count("n", n, rates.fewest), needed])
     level = f"{100 * alpha:g}%"
     goal = f"At the {level} level, a power of {100 * power:g}% needs {needed:,} participants"
     units = [] if sd is None else [f"The outcome's standard deviation is taken as {sd:g}."]
-    if borrowed is None:
-        found = [f"With {n:,} participants the power is {percent(rates.power(n))}." for n in sizes]
-        return paragraph(plan, [*units, f"{goal}.", *found, f"The false-positive rate is {level}."])
+    found = {k: f"With {k:,} participants the power is {percent(rates.power(k))}" for k in sizes}
+    if (borrowed := rates.borrowed) is None:
+        own = [f"{text}, and the false-positive rate {level}." for text in found.values()]
+        return paragraph(plan, [*units, f"{goal}.", *own])
     # The same test of the mean effect, so that the figures differ by the borrowing alone.
-    alone = read_rates(schedule.with_constant(schedule.mean_effect), None, alpha)
+    alone = read_rates(schedule.with_constant(schedule.mean_effect), None, alpha, Earlier())
     scale = "in the outcome's units" if schedule.risk is None else "as a log relative risk"
-    at = [f"{name} = {mean:g}" for name, mean in ({} if means is None else means).items()]
-    shared, premise = "exactly the same in both", "if they share that effect"
-    if borrowed.bound is not None:
-        shared = f"the same in both to within a bound of {borrowed.bound:g} (root mean square)"
-        premise = "within the bound"
+    at = " and ".join(f"{k} = {v:g}" for k, v in ({} if means is None else means).items())
+    bound = "" if borrowed.bound is None else f", to within a bound of {borrowed.bound:g}"
     sentences = [
-        f"The planned mean effect, {scale}, is {schedule.mean_effect * (sd or 1):.3g}. The analysis "
-        f"borrows from the earlier trial “{borrowed.source.name}”, whose estimate"
-        f"{' at ' + ', '.join(at) if at else ''} is {borrowed.estimate:.3g}. The effect given the "
-        f"shared moderators is assumed to be {shared}.",
-        *["Its slopes are planned as the earlier trial's."] * (len(borrowed.source.H) > 1),
+        f"The planned mean effect, {scale}, is {schedule.mean_effect * (sd or 1):.3g}. The "
+        f"analysis borrows from the earlier trial “{borrowed.source.name}”, whose estimate"
+        f"{at and ' at '}{at} is {borrowed.estimate:.3g}. It assumes that the effect given the "
+        f"shared moderators is the same in both{bound}.",
         f"{goal} with borrowing, and {alone.size(power):,} without.",
         *(
-            f"With {n:,} participants the power is {percent(rates.power(n))} with borrowing and "
-            f"{percent(alone.power(n))} without, and the false-positive rate with borrowing is "
-            f"{percent(rates.false_positives(n))}."
-            for n in sizes
+            f"{text} with borrowing and {percent(alone.power(k))} without, and the false-positive "
+            f"rate with borrowing is {percent(rates.false_positives(k))}."
+            for k, text in found.items()
         ),
-        "That rate is the chance of finding an effect if the new trial's mean effect is zero, given "
-        f"the earlier result. The {level} level holds over repeats of both trials, {premise}, and "
-        "not given that result (Kopp-Schneider, Calderazzo and Wiesenfarth 2020).",
+        "That rate is the chance of finding an effect if the new trial's mean effect is zero, "
+        f"given the earlier result. The {level} level holds over repeats of both trials, under "
+        "that assumption, and not given that result.",
     ]
     return paragraph(plan, [*units, *sentences], borrows=True)

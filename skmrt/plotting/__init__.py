@@ -3,6 +3,8 @@
 They need matplotlib, which the extra ``skmrt[plot]`` installs.
 """
 
+import inspect
+
 from skmrt.plotting._curves import plot_effect, plot_effect_size
 from skmrt.plotting._diagnostics import (
     plot_balance,
@@ -28,3 +30,16 @@ __all__ = [
     "plot_sensitivity",
     "plot_trial",
 ]
+
+# Every plot's docstring ends alike.
+_ENDING = """
+ax : matplotlib.axes.Axes, optional
+    Where to draw. A plot of several panels divides its room.
+
+Returns
+-------
+matplotlib.axes.Axes
+    The axes; of several panels, the first.
+"""
+for _plot in [globals()[name] for name in __all__]:
+    _plot.__doc__ = inspect.cleandoc(_plot.__doc__ or "") + _ENDING

@@ -14,6 +14,7 @@ from skmrt.inputs.pipelines import Units
 from skmrt.inputs.table import Table
 from skmrt.plotting._style import (
     AS_TYPED,
+    LINES,
     RULE,
     add_legend,
     choose,
@@ -22,6 +23,7 @@ from skmrt.plotting._style import (
     on_scale,
     read_labels,
     require,
+    study_styles,
     styles,
 )
 from skmrt.results.reporting import final_estimator, result_of
@@ -48,15 +50,30 @@ def _texts(values: Sequence[Any]) -> list[str]:
     return texts
 
 
+def _looks(keys: Sequence[tuple[Any, ...]]) -> list[tuple[str, str, str]]:
+    """Style the curves of several fits: a colour and marker by fit, and a line by what follows."""
+    by_fit = study_styles([key[0] for key in keys], ())
+    within = study_styles([key[1:] for key in keys], ())
+    if not 1 < len(within) <= len(LINES):
+        return list(itertools.islice(styles(), len(keys)))
+    return [(*by_fit[key[0]][:2], within[key[1:]][2]) for key in keys]
+
+
 def _draw(
-    ax: "Axes", along: Sequence[Any], ticks: Sequence[str] | None, curves: Mapping[str, Array]
+    ax: "Axes",
+    along: Sequence[Any],
+    ticks: Sequence[str] | None,
+    curves: Mapping[str, Array],
+    crowded: Sequence[tuple[str, str, str]] = (),
 ) -> dict[str, Any]:
     """Draw each curve, which is (points, estimate and limits). Return the legend's handles.
 
-    `ticks` names the points where they are discrete.
+    `ticks` names the points where they are discrete. `crowded` styles curves whose bands would
+    overlap, and so get thin limits instead.
     """
     handles: dict[str, Any] = {}
-    for j, (label, (colour, marker, line)) in enumerate(zip(curves, styles(), strict=False)):
+    looks = crowded or styles()
+    for j, (label, (colour, marker, line)) in enumerate(zip(curves, looks, strict=False)):
         estimate, lower, upper = curves[label].T
         if ticks is not None:
             x = np.arange(len(along)) + dodge(j, len(curves))
@@ -64,9 +81,14 @@ def _draw(
             handles[label] = ax.errorbar(x, estimate, margins, fmt=marker, color=colour)
             ax.set_xticks(range(len(along)), ticks, **AS_TYPED)
             ax.set_xlim(-0.5, len(along) - 0.5)
+            continue
+        (handles[label],) = ax.plot(along, estimate, color=colour, linestyle=line)
+        if crowded:  # the markers take turns, since the fits' estimates may well coincide
+            handles[label].set(marker=marker, markevery=(0.25 * j / len(curves), 0.25), lw=2)
         else:
             ax.fill_between(along, lower, upper, color=colour, alpha=0.18, linewidth=0)
-            (handles[label],) = ax.plot(along, estimate, color=colour, linestyle=line)
+    for curve, (colour, _, line) in zip(curves.values(), crowded, strict=False):
+        ax.plot(along, curve[:, 1:], color=colour, linestyle=line, linewidth=0.7)
     ax.axhline(0, **RULE)
     return handles
 
@@ -132,13 +154,6 @@ def plot_effect(
         several fits are not covered jointly.
     labels : mapping, optional
         The words for terms, columns, levels, arms and studies, as in `skmrt.report`.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes.
     """
     fits = _read_fits(estimator)
     results = [fit.result for fit in fits.values()]
@@ -185,7 +200,7 @@ def plot_effect(
         [{**held, moderator: x, **({by: v} if by else {})} for v in levels for x in along]
     )
 
-    curves = {}
+    curves, owners = {}, []
     kinds: dict[Any, Any] = {}
     for (name, fit), result in zip(fits.items(), results, strict=True):
         arms: list[str | None] = [None]
@@ -201,10 +216,12 @@ def plot_effect(
             if label in curves:
                 raise ValueError(f"Two curves would be called {label!r}. Give each its own label.")
             curves[label] = band
+            owners.append(key)
 
     ax = labelled_axes(ax, shown[moderator], effect)
     ticks = texts(moderator, along) if domain[moderator].discrete else None
-    handles = _draw(ax, along, ticks, curves)
+    is_crowded = len(fits) > 1 and len(curves) > 2 and ticks is None
+    handles = _draw(ax, along, ticks, curves, _looks(owners) if is_crowded else ())
     if list(handles) != [""]:
         add_legend(ax, handles, ", ".join([*kinds, *([] if by is None else [shown[by]])]))
     title = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} intervals"
@@ -227,13 +244,6 @@ def plot_effect_size(
     moderator : str, optional
         The column on the horizontal axis; by default the one with most values. Each arm, and each
         value of any other moderator, gets a curve.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes.
     """
     require("sizes", sizes, pd.DataFrame, "skmrt.diagnostics.effect_size")
     # Levels go by position, since a moderator may share its name with the level of the arms.

@@ -1,5 +1,6 @@
 """Plots of the diagnostics' results."""
 
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -36,13 +37,6 @@ def plot_overlap(report: Overlap, *, ax: "Axes | None" = None) -> "Axes":
     ----------
     report : Overlap
         From `skmrt.diagnostics.overlap`.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes.
     """
     require("report", report, Overlap, "skmrt.diagnostics.overlap")
     floor = "; smaller ones shown at 0.01" if report.weights["weight"].min() < 0.01 else ""
@@ -73,13 +67,6 @@ def plot_balance(report: Overlap, *, n_terms: int = 15, ax: "Axes | None" = None
         From `skmrt.diagnostics.overlap`.
     n_terms : int, default=15
         The most terms to show, the least balanced first.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes.
     """
     require("report", report, Overlap, "skmrt.diagnostics.overlap")
     if report.balance.empty:
@@ -106,6 +93,12 @@ def plot_balance(report: Overlap, *, n_terms: int = 15, ax: "Axes | None" = None
     return ax
 
 
+def _draw_band(ax: "Axes", table: pd.DataFrame) -> tuple[Any, ...]:
+    """Draw an estimate and its interval along the index, and return their handle."""
+    band = ax.fill_between(table.index, table["lower"], table["upper"], alpha=0.18, fc=COLOURS[0])
+    return band, *ax.plot(table.index, table["estimate"], color=COLOURS[0])
+
+
 def plot_sensitivity(
     report: Sensitivity, term: str | None = None, *, ax: "Axes | None" = None
 ) -> "Axes":
@@ -117,13 +110,6 @@ def plot_sensitivity(
         From `skmrt.diagnostics.sensitivity`.
     term : str, optional
         The coefficient; by default the first.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes.
     """
     require("report", report, Sensitivity, "skmrt.diagnostics.sensitivity")
     term = choose("term", term, list(report.tipping_points.index))
@@ -131,11 +117,10 @@ def plot_sensitivity(
     ax = labelled_axes(
         ax, f"External minus internal effect ({report.scale})", f"Coefficient of {term}"
     )
-    band = ax.fill_between(
-        own.index, own["lower"], own["upper"], color=COLOURS[0], alpha=0.18, lw=0
-    )
-    (line,) = ax.plot(own.index, own["estimate"], color=COLOURS[0])
-    handles: dict[str, Any] = {f"estimate and {100 * (1 - report.alpha):g}% interval": (band, line)}
+    handles: dict[str, Any] = {
+        f"estimate and {100 * (1 - report.alpha):g}% interval": _draw_band(ax, own)
+    }
+    ax.set_title(textwrap.fill(" ".join(report._caveats(term)), 85), fontsize="small")
     for side, style in (("below", "--"), ("above", ":")):
         if not np.isnan(shift := tipping[f"shift_{side}"]):
             label = f"turns {tipping[f'becomes_{side}']} at {shift:.3g}"
@@ -157,24 +142,13 @@ def plot_breakdown(
         From `skmrt.diagnostics.breakdown`.
     term : str, optional
         The coefficient; by default the first.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes.
     """
     require("report", report, Breakdown, "skmrt.diagnostics.breakdown")
     term = choose("term", term, list(report.values.index))
     own = report.table.xs(term, level="term")
     own = own[np.isfinite(own.index)]
     ax = labelled_axes(ax, f"Bound on the discrepancy ({report.scale})", f"Coefficient of {term}")
-    band = ax.fill_between(
-        own.index, own["lower"], own["upper"], color=COLOURS[0], alpha=0.18, lw=0
-    )
-    (line,) = ax.plot(own.index, own["estimate"], color=COLOURS[0])
-    handles: dict[str, Any] = {"borrowing": (band, line)}
+    handles: dict[str, Any] = {"borrowing": _draw_band(ax, own)}
     for limit in report.internal.loc[term, ["lower", "upper"]]:
         handles["own trial alone"] = ax.axhline(limit, color=COLOURS[1], linestyle="--")
     if np.isfinite(value := report.values[term]):
@@ -222,13 +196,6 @@ def plot_residuals(
         The number of bins, of equally many rows, for a numeric column.
     alpha : float, default=0.05
         The intervals have level ``1 - alpha``.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes.
     """
     require("residuals", residuals, pd.DataFrame, "skmrt.diagnostics.residuals")
     frame, n_bins = residuals.reset_index(), check_count("n_bins", n_bins)

@@ -78,13 +78,6 @@ def plot_forest(
         The intervals have level ``1 - alpha``.
     labels : mapping, optional
         The words for terms, columns, levels, arms and studies, as in `skmrt.report`.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes; of several panels, the first.
     """
     is_several = isinstance(estimators, Mapping)
     fits = estimators if is_several else {None: estimators}
@@ -147,13 +140,6 @@ def plot_influence(
         The coefficient; by default the first.
     n_labels : int, default=3
         The number of most influential participants to label with their ids.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The axes.
     """
     model = final_estimator(estimator)
     term = choose("term", term, model._fitted().inference.names)

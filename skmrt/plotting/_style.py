@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+LINES = ("-", "--", "-.", ":")
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 RULE: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 0}
 
@@ -40,7 +41,7 @@ def labelled_axes(
 
 def styles() -> Iterator[tuple[str, str, str]]:
     """Yield colour, marker and line style: series never differ by colour alone."""
-    return zip(*map(itertools.cycle, (COLOURS, "os^Dv", ("-", "--", "-.", ":"))), strict=True)
+    return zip(*map(itertools.cycle, (COLOURS, "os^Dv", LINES)), strict=True)
 
 
 def study_styles(every: Iterable[Any], shown: Iterable[Any]) -> dict[Any, tuple[str, str, str]]:

@@ -138,13 +138,6 @@ def plot_trial(description: TrialDescription, *, ax: "Axes | None" = None) -> "A
     ----------
     description : TrialDescription
         From `skmrt.diagnostics.describe_trial`.
-    ax : matplotlib.axes.Axes, optional
-        Whose room to divide into the four panels.
-
-    Returns
-    -------
-    matplotlib.axes.Axes
-        The first panel.
     """
     require("description", description, TrialDescription, "skmrt.diagnostics.describe_trial")
     times = description.by_time.index.unique("time").sort_values()

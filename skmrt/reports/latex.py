@@ -1,9 +1,10 @@
 """Lay a report out as LaTeX that needs no package, and so no table that spans pages."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 
-from skmrt.reports.panels import GAP, WIDTH, Content, Panel
+from skmrt.reports.panels import GAP, WIDTH, Content, Panel, word_room
 from skmrt.reports.tex_text import escape, unsupported
 
 _PAGE_LINES = 42  # of small type; an article in 12 pt has room for 45, and a caption
@@ -17,13 +18,10 @@ def _row(panel: Panel, row: Sequence[str]) -> str:
         across = rf"\multicolumn{{{len(panel.header)}}}{{@{{}}{room}@{{}}}}"
         return rf"\hline{across}{{{title}}}\tabularnewline"
     cells = [[text] for text in row] if row is panel.header else panel.folded(row)
-    # Letters can be wider than the digits by which the columns are measured.
-    longest = [max(width * 3 // 4, 4) for width in panel.widths]
-    if row is not panel.header:
-        longest[1:] = [WIDTH] * len(longest[1:])
+    # Only a word that its column cannot hold may break, in parts short enough for wide letters.
     texts = (
-        r"\par ".join(escape(line, most) for line in cell)
-        for cell, most in zip(cells, longest, strict=True)
+        r"\par ".join(escape(t, WIDTH if word_room(t) <= w else max(w * 3 // 4, 4)) for t in cell)
+        for cell, w in zip(cells, panel.widths, strict=True)
     )
     return " & ".join(rf"\raggedright {text}\strut" for text in texts) + r"\tabularnewline"
 
@@ -77,12 +75,10 @@ def _floats(content: Content) -> Iterator[str]:
     if used + note_lines > _PAGE_LINES:
         pages.append([])
     pages[-1].append(note)
+    name = "-".join(re.findall("[a-z0-9]+", content.caption.lower())) or "effects"
+    first = rf"\caption{{{escape(content.caption, _LONGEST_WORD)}}}\label{{tab:{name}}}"
     for j, page in enumerate(pages):
-        caption = (
-            rf"\caption{{{escape(content.caption, _LONGEST_WORD)}}}" if content.caption else ""
-        )
-        if j and caption:
-            caption = r"Table~\thetable, continued.\par"
+        caption = content.caption and (r"Table~\thetable, continued.\par" if j else first)
         opening = [r"\begin{table}[!htbp]", r"\centering", caption, r"\smallskip\footnotesize"]
         yield "\n".join([*filter(None, opening), *page, r"\end{table}"])
 

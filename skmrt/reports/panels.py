@@ -67,19 +67,22 @@ class Content:
         return Content(caption, panels, note, clean(*self.methods), clean(*self.references))
 
 
-def _longest_word(texts: Sequence[str]) -> int:
-    return min(max((len(word) for t in texts for word in t.split()), default=1), _LONGEST_WORD)
+def word_room(text: str) -> int:
+    """Return the width of the widest word, in digits. In print a wide letter takes half more."""
+    halves = (2 * len(word) + sum(c.isupper() or c in "mw" for c in word) for word in text.split())
+    return (max(halves, default=1) + 1) // 2
 
 
 def _widths(header: Sequence[str], rows: Sequence[Sequence[str]]) -> tuple[list[int], list[int]]:
     """Return the least width of each column that splits no word or interval, and its full width."""
     labels, *columns = zip(*(row for row in rows if len(row) > 1), strict=True)
-    full = [max(map(len, labels))]
-    least = [max(min(full[0], _LEAST_LABEL), _longest_word(labels))]
+    word = min(word_room(" ".join(labels)), _LONGEST_WORD)
+    full = [max(word, *map(len, labels))]
+    least = [max(min(full[0], _LEAST_LABEL), word)]
     for title, cells in zip(header[1:], columns, strict=True):
         estimates = [line for cell in cells for line in cell.split(BEFORE_PVALUE)]
         parts = [part for line in estimates for part in re.split(r" (?=\()", line)]
-        least.append(max(_longest_word([title]), *map(len, parts)))
+        least.append(max(min(word_room(title), _LONGEST_WORD), *map(len, parts)))
         full.append(max(least[-1], min(len(title), _LONGEST_TITLE), *map(len, estimates)))
     return least, full
 

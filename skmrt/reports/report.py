@@ -1,7 +1,7 @@
 """From fitted estimators to the pages of a manuscript."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,8 @@ from skmrt._messages import listing
 from skmrt._storage import stored
 from skmrt.inputs.options import check_alpha, check_choice, check_count, check_flag
 from skmrt.reports import formats
-from skmrt.reports.estimates import make_caption, make_note, make_table
+from skmrt.reports.checks import write_checks
+from skmrt.reports.estimates import Style, make_caption, make_note, make_table
 from skmrt.reports.labels import Labels
 from skmrt.reports.latex import as_latex
 from skmrt.reports.methods import write_methods
@@ -117,6 +118,8 @@ def report(
     means: bool = False,
     unit: str = "participant",
     caption: str | None = None,
+    cells: str = "interval",
+    checks: Sequence[Any] = (),
 ) -> Report:
     """Make the table, the methods and the references of a paper.
 
@@ -140,6 +143,11 @@ def report(
         What `groups` counts, in the singular, such as "site".
     caption : str, optional
         The table's caption. The default names the treatment and the outcome.
+    cells : {"interval", "stderr"}, default="interval"
+        What follows an estimate: its interval and p-value, or its standard error and an asterisk
+        where the interval excludes the null. Only the standard error omits a bound's bias.
+    checks : list, optional
+        Results of `shared_effects_test` and `breakdown` on the fits' data. Each adds a sentence.
 
     Returns
     -------
@@ -164,6 +172,7 @@ def report(
     results = {title: result_of(fit) for title, fit in titled.items()}
     alpha, means = check_alpha(alpha), check_flag("means", means)
     layout = check_choice("layout", layout, ("columns", "rows"))
+    has_stderr = check_choice("cells", cells, ("interval", "stderr")) == "stderr"
     digits = None if digits is None else check_count("digits", digits, 0)
     if not isinstance(unit, str) or not unit.strip():
         raise ValueError(f"unit={unit!r} is not a noun. Give one in the singular, such as 'site'.")
@@ -171,7 +180,9 @@ def report(
         raise TypeError(f"caption={caption!r:.80} is not text. Give a sentence, or leave it out.")
     words = Labels(labels, results.values(), unit)
     rows = match_rows(results, words, spell_out=layout == "rows")
-    table = make_table(results, rows, words, alpha=alpha, digits=digits, layout=layout, means=means)
-    note = make_note(results, rows, alpha, layout, means)
+    style = Style(alpha, digits, layout, means, has_stderr)
+    table, note = make_table(results, rows, words, style), make_note(results, rows, style)
     caption = make_caption(results, words) if caption is None else caption
-    return Report(table, note, *write_methods(titled, results, words), caption=caption)
+    methods, references = write_methods(titled, results, words)
+    methods = "\n\n".join([methods, *write_checks(checks, results, rows, words, alpha)])
+    return Report(table, note, methods, references, caption=caption)
