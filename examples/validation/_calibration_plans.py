@@ -52,8 +52,14 @@ SEQUELS = {
     "file, no bound": Sequel(SHORT, 30, None, SHORT, 30),
     "table, sd 3": Sequel(replace(SHORT, p=0.4), 40, 0.2, SHORT, 100, as_table=True, sd=3),
     "effect_sd=0.25": Sequel(replace(SHORT, effect_sd=0.25), 50, 0.08, SHORT, 100, "1"),
-    "fading, longer before": Sequel(FADING, 50, 0.1, Plan(28, effect=linear(0.12, 0.2)), 100),
+    "fading": Sequel(FADING, 50, 0.1, FADING, 100),
     "relative risk": Sequel(RISKY, 40, 0.1, RISKY, 100, "1"),
+    "relative risk, table": Sequel(RISKY, 30, 0.15, RISKY, 100, as_table=True),
+    # A plan takes the slopes, and the moderators' spread, from the earlier trial. Here the days
+    # spread half as far, and the trial with no effect has no slope.
+    "fading, twice as long before": Sequel(
+        FADING, 50, 0.1, Plan(28, effect=linear(0.12, 0.2)), 100
+    ),
 }
 
 

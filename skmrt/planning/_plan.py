@@ -108,7 +108,8 @@ class Plan:
         """Return the power of the F test that the effect is zero throughout.
 
         With `external`, it is the chance that the interval for the mean effect excludes zero, on
-        either side, given the earlier result. Quote it with `false_positive_rate`.
+        either side, given the earlier result. The effect's slopes and the moderators' spread are
+        taken to be the earlier trial's. Quote it with `false_positive_rate`.
 
         Parameters
         ----------

@@ -84,11 +84,11 @@ def _draw(
             continue
         (handles[label],) = ax.plot(along, estimate, color=colour, linestyle=line)
         if crowded:  # the markers take turns, since the fits' estimates may well coincide
-            handles[label].set(marker=marker, markevery=(0.25 * j / len(curves), 0.25), lw=2)
+            handles[label].set(marker=marker, markevery=(0.25 * j / len(curves), 0.25), ms=4)
         else:
             ax.fill_between(along, lower, upper, color=colour, alpha=0.18, linewidth=0)
     for curve, (colour, _, line) in zip(curves.values(), crowded, strict=False):
-        ax.plot(along, curve[:, 1:], color=colour, linestyle=line, linewidth=0.7)
+        ax.plot(along, curve[:, 1:], color=colour, linestyle=line, linewidth=0.6)
     ax.axhline(0, **RULE)
     return handles
 
@@ -137,7 +137,8 @@ def plot_effect(
     estimator : fitted estimator, or a mapping from names to those
         Whose effect to show; a fit without the moderator gives a level line. A pipeline's scalers
         are undone for the moderators, so that those are in the units of its input. The label says
-        where a moderator or the outcome is not.
+        where a moderator or the outcome is not. Where several fits give over two curves, each fit
+        has a colour, and thin lines mark the limits.
     moderator : str, optional
         The column on the horizontal axis; by default the first moderator. It runs over its range
         or levels in the internal study.
@@ -223,7 +224,8 @@ def plot_effect(
     is_crowded = len(fits) > 1 and len(curves) > 2 and ticks is None
     handles = _draw(ax, along, ticks, curves, _looks(owners) if is_crowded else ())
     if list(handles) != [""]:
-        add_legend(ax, handles, ", ".join([*kinds, *([] if by is None else [shown[by]])]))
+        small = {"fontsize": "small", "handlelength": 3, "columnspacing": 1} if is_crowded else {}
+        add_legend(ax, handles, ", ".join([*kinds, *([] if by is None else [shown[by]])]), **small)
     title = f"{100 * (1 - alpha):g}% {'simultaneous' if simultaneous else 'pointwise'} intervals"
     if simultaneous and len(fits) > 1:
         title += " within each fit"

@@ -73,7 +73,7 @@ def add_legend(
     if title is not None:
         (low, high), n_rows = ax.get_ylim(), 1 + math.ceil(len(handles) / 3)
         ax.set_ylim(low, high + 0.1 * n_rows * (high - low))
-        place = {"loc": "upper right", "ncols": 3, "title": title}
+        place = {"loc": "upper right", "ncols": 3, "title": title, **place}
     # Labels are set afterwards, since matplotlib hides one that begins with an underscore.
     legend = ax.legend(list(handles.values()), ["-"] * len(handles), frameon=False, **place)
     for text, label in zip(legend.get_texts(), handles, strict=True):

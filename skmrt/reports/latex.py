@@ -97,6 +97,6 @@ def as_latex(content: Content) -> str:
     methods = [escape(paragraph, _LONGEST_WORD) for paragraph in content.methods]
     references = [rf"\noindent {escape(work, _LONGEST_WORD)}" for work in content.references]
     sections = [r"\subsection*{Methods}", *methods, r"\subsection*{References}", *references]
-    # Names of columns cannot be hyphenated, so the spaces between words must give instead.
-    text = [r"\begin{sloppypar}", *sections, r"\end{sloppypar}"]
+    # Names cannot be split, even at their own hyphens, so the spaces between words must give.
+    text = [r"\begin{sloppypar}\exhyphenpenalty=10000", *sections, r"\end{sloppypar}"]
     return "\n\n".join([*needs, *_floats(content), *text]) + "\n"

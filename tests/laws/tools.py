@@ -313,7 +313,11 @@ def plan(model, case, p_r=None):
     new = Plan(20, effect=0.2)
     size = new.sample_size_for_width(0.2 * case.unit, **known)
     alone = new.width(30, **known | {"max_discrepancy": np.inf})  # which the implied sd sets
+    given = known | {"outcome_sd": case.unit}
     return new, {
+        "power": new.power(30, **given),
+        "false_positive_rate": new.false_positive_rate(30, **given),
+        "sample_size": new.sample_size(0.99, **given),
         "width": new.width(30, **known),
         "width.alone": alone,
         "sample_size_for_width": size,
@@ -507,14 +511,14 @@ TOOLS = {
 # The public names to which no law applies, and why.
 NO_LAW = {
     "make_mrt make_binary_mrt make_distal_mrt make_data": "These draw data, and read none.",
-    "linear quadratic power sample_size plot_power": "These follow from a design, with no data.",
+    "linear quadratic": "These follow from a design, with no data.",
     "days per_day effect p availability n_controls risk effect_sd alpha scale name n_splits study "
     "shuffle random_state get_n_splits": "These give back what they were given.",
     "plot_trial plot_effect_size plot_forest plot_breakdown plot_influence plot_sensitivity "
-    "plot_overlap plot_balance": "These draw figures that are in the table.",
+    "plot_overlap plot_balance plot_power": "These draw figures that are in the table.",
     "as_text as_html as_markdown as_latex save load": "These write or read figures of the table.",
     "coef_names_ shared_coef_names_ feature_names_in_ n_features_in_ time_name warnings_ note "
-    "caption methods references": "These are names and words.",
+    "caption methods references paragraph": "These are names and words.",
     "outcome_model_ propensity_model_ density_ratio_model_ mediator_model_ estimators_ "
     "named_estimators_": "These are fitted models. What they predict reaches the figures.",
     "RawColumns": "It hands on columns, which reach the figures of the model 'PWCLS, raw columns'.",

@@ -293,7 +293,7 @@ def test_the_figures_of_the_manual(shared, monkeypatch):
     page = (ROOT / "docs" / "planning.md").read_text(encoding="utf-8").partition("## Simulating")[0]
     code = "".join(re.findall(r"^```python\n(.*?)^```", page, re.DOTALL | re.MULTILINE))
     code, count = re.subn(r"(?m)^(.*)  # gives (.*)$", r"assert (found := \1) == \2, found", code)
-    assert count == 6
+    assert count == 7
     exec(code, {})
 
 
