@@ -1,7 +1,6 @@
 """The table of a paper, with its caption and its note."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,19 +19,10 @@ from skmrt.results.result import Result
 from skmrt.results.wording import in_a_list, quantity_words
 
 BEFORE_PVALUE = "; "  # where a format may break a cell
-_STAR = "*"
 _LARGEST_RATIO = 1e6  # beyond this, or its inverse, a ratio's digits say nothing
-Cells = tuple[str, str, str]  # the estimate, its interval or standard error, and the p-value
-
-
-class Style(NamedTuple):
-    """The options of `report` that shape the table."""
-
-    alpha: float
-    digits: int | None
-    layout: str
-    means: bool
-    has_stderr: bool
+Cells = tuple[
+    str, str, str
+]  # the estimate, its interval or standard error, and the p-value or star
 
 
 def _beyond(value: float, scale: Scale) -> str | None:
@@ -44,8 +34,9 @@ def _beyond(value: float, scale: Scale) -> str | None:
     return None
 
 
-def _cells(row: pd.Series, scale: Scale, style: Style) -> Cells:
-    digits, pvalue = style.digits, pvalue_text(row["pvalue"], style.alpha)
+def _cells(
+    row: pd.Series, scale: Scale, alpha: float, digits: int | None, kind: str = "interval"
+) -> Cells:
     with np.errstate(over="ignore", invalid="ignore"):
         values = scale.back(row[["estimate", "lower", "upper"]].to_numpy(float))
         stderr = row["stderr"] * scale.back_slope(row["estimate"])
@@ -59,24 +50,24 @@ def _cells(row: pd.Series, scale: Scale, style: Style) -> Cells:
         needed = decimals_apart(value, decimals, scale.null) if j else decimals
         if not (scale.has_units or _beyond(value, scale)):  # a ratio is never 0
             needed = decimals_apart(value, needed, 0)
-        if needed != decimals and not (j and style.has_stderr):  # a limit that is not printed
+        if needed != decimals and (j == 0 or kind == "interval"):  # if it is printed
             gained.append(needed or 0)
     # What one number gains they all do, or the estimate could print outside its interval.
     shown = [max(decimals or 0, *gained) if gained else decimals for decimals in usual]
     texts = [rounded(values[0], shown[0])]
     texts += [rounded_limit(values[j], shown[j], scale.null) for j in (1, 2)]
     texts = [_beyond(value, scale) or text for value, text in zip(values, texts, strict=True)]
-    if not style.has_stderr:
-        return texts[0], f"{texts[1]} to {texts[2]}", pvalue
-    if style.layout == "columns":  # from the interval, which allows for any bias
-        pvalue = _STAR if row["lower"] > 0 or row["upper"] < 0 else ""
-    return texts[0], rounded_limit(stderr, shown[0], 0), pvalue
+    spread = (
+        f"{texts[1]} to {texts[2]}" if kind == "interval" else rounded_limit(stderr, shown[0], 0)
+    )
+    star = "*" if row["lower"] > 0 or row["upper"] < 0 else ""  # the limits allow for any bias
+    return texts[0], spread, star if kind == "starred" else pvalue_text(row["pvalue"], alpha)
 
 
-def _in_one_cell(estimate: str, spread: str, pvalue: str) -> str:
-    if pvalue not in ("", _STAR):
-        pvalue = f"{BEFORE_PVALUE}p {'' if pvalue.startswith('<') else '= '}{pvalue}"
-    return f"{estimate} ({spread}){pvalue}" if spread else estimate
+def _in_one_cell(estimate: str, spread: str, test: str) -> str:
+    if test not in ("", "*"):
+        test = f"{BEFORE_PVALUE}p {'' if test.startswith('<') else '= '}{test}"
+    return f"{estimate} ({spread}){test}" if spread else estimate
 
 
 def _means(title: str, result: Result, labels: Labels, digits: int | None) -> dict[str, str]:
@@ -123,31 +114,40 @@ def _sizes(result: Result, labels: Labels) -> dict[str, str]:
 
 
 def make_table(
-    results: Mapping[str, Result], rows: Sequence[Row], labels: Labels, style: Style
+    results: Mapping[str, Result],
+    rows: Sequence[Row],
+    labels: Labels,
+    alpha: float,
+    digits: int | None,
+    layout: str,
+    means: bool,
+    kind: str,
 ) -> pd.DataFrame:
     """Return the cells, as text."""
-    effects = {title: result.inference.table(style.alpha) for title, result in results.items()}
+    effects = {title: result.inference.table(alpha) for title, result in results.items()}
     # Each line has a section, so that no label of the user's can take the place of a size.
     lines: dict[tuple[int, str], dict[str, Cells]] = {}
     for row in rows:
         lines[0, row.label] = {
-            title: _cells(effects[title].loc[name], results[title].target.scale, style)
+            title: _cells(
+                effects[title].loc[name], results[title].target.scale, alpha, digits, kind
+            )
             for title, name in row.names.items()
         }
     for title, result in results.items():
-        own_means = _means(title, result, labels.of(result), style.digits) if style.means else {}
+        own_means = _means(title, result, labels.of(result), digits) if means else {}
         for section, texts in enumerate([own_means, _sizes(result, labels)], 1):
             for name, text in texts.items():
                 lines.setdefault((section, name), {})[title] = (text, "", "")
     order = sorted(lines, key=lambda key: (key[0], key == (2, "Decision points")))
-    if style.layout == "columns":
+    if layout == "columns":
         cells = [[_in_one_cell(*lines[key].get(t, ("", "", ""))) for t in results] for key in order]
         return pd.DataFrame(
             cells, pd.Index([name for _, name in order], name="term"), list(results)
         )
     places = [(title, key) for title in results for key in order if title in lines[key]]
     index = pd.MultiIndex.from_tuples([(t, name) for t, (_, name) in places], names=["fit", "term"])
-    spread = "Standard error" if style.has_stderr else f"{100 * (1 - style.alpha):g}% interval"
+    spread = f"{100 * (1 - alpha):g}% interval" if kind == "interval" else "Standard error"
     header = ["Estimate", spread, "p-value"]
     return pd.DataFrame([lines[key][title] for title, key in places], index, header)
 
@@ -200,7 +200,14 @@ def _meanings(row: Row, change: str) -> Iterator[str]:
             yield f"A numeric moderator shows {change} for each unit more."
 
 
-def make_note(results: Mapping[str, Result], rows: Sequence[Row], style: Style) -> str:
+def make_note(
+    results: Mapping[str, Result],
+    rows: Sequence[Row],
+    alpha: float,
+    layout: str,
+    means: bool,
+    kind: str,
+) -> str:
     """Say how the table is to be read."""
 
     def under(titles: Sequence[str]) -> str:
@@ -208,15 +215,15 @@ def make_note(results: Mapping[str, Result], rows: Sequence[Row], style: Style) 
             "" if len(titles) == len(results) else " under " + in_a_list(f"“{t}”" for t in titles)
         )
 
-    level = f"{100 * (1 - style.alpha):g}% confidence interval"
-    holders = "Cells" if style.layout == "columns" else "Rows"
-    parts, tests = f", its {level} and its p-value", "Intervals and p-values"
-    if style.has_stderr and style.layout == "columns":
-        parts, tests = f" (standard error), and * if its {level} excludes the null", "Asterisks"
-    elif style.has_stderr:
-        parts, tests = ", its standard error and its p-value", "P-values"
+    level = f"{100 * (1 - alpha):g}% confidence interval"
+    holders = "Cells" if layout == "columns" else "Rows"
+    parts, tests = {
+        "interval": (f", its {level} and its p-value", "Intervals and p-values"),
+        "stderr": (", its standard error and its p-value", "P-values"),
+        "starred": (f" (standard error), and * if its {level} excludes the null", "Asterisks"),
+    }[kind]
     sentences = [f"{holders} give the estimate{parts}."]
-    if style.has_stderr and not all(r.target.scale.has_units for r in results.values()):
+    if kind != "interval" and not all(r.target.scale.has_units for r in results.values()):
         sentences.append("A ratio's standard error is by the delta method; its test is of its log.")
     quantities = {t: quantity_words(r.target.scale, r.facts) for t, r in results.items()}
     for quantity in dict.fromkeys(quantities.values()):
@@ -237,9 +244,9 @@ def make_note(results: Mapping[str, Result], rows: Sequence[Row], style: Style) 
     borrowing = [t for t, r in results.items() if any(s.is_used for s in r.facts.sources[1:])]
     if bounded := [title for title in borrowing if results[title].facts.is_bounded]:
         sentences.append(f"{tests}{under(bounded)} allow for the worst bias within the bound.")
-        if style.has_stderr:
+        if kind != "interval":
             sentences.append("A standard error leaves out that bias, so form no interval from it.")
-    if style.means:
+    if means:
         sentences.append(
             "Mean outcomes are the trial's own, with no adjustment for the controls. They are "
             "weighted for any differences in the probability of treatment, sample weights and "

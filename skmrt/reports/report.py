@@ -15,7 +15,7 @@ from skmrt._storage import stored
 from skmrt.inputs.options import check_alpha, check_choice, check_count, check_flag
 from skmrt.reports import formats
 from skmrt.reports.checks import write_checks
-from skmrt.reports.estimates import Style, make_caption, make_note, make_table
+from skmrt.reports.estimates import make_caption, make_note, make_table
 from skmrt.reports.labels import Labels
 from skmrt.reports.latex import as_latex
 from skmrt.reports.methods import write_methods
@@ -172,7 +172,7 @@ def report(
     results = {title: result_of(fit) for title, fit in titled.items()}
     alpha, means = check_alpha(alpha), check_flag("means", means)
     layout = check_choice("layout", layout, ("columns", "rows"))
-    has_stderr = check_choice("cells", cells, ("interval", "stderr")) == "stderr"
+    cells = check_choice("cells", cells, ("interval", "stderr"))
     digits = None if digits is None else check_count("digits", digits, 0)
     if not isinstance(unit, str) or not unit.strip():
         raise ValueError(f"unit={unit!r} is not a noun. Give one in the singular, such as 'site'.")
@@ -180,8 +180,9 @@ def report(
         raise TypeError(f"caption={caption!r:.80} is not text. Give a sentence, or leave it out.")
     words = Labels(labels, results.values(), unit)
     rows = match_rows(results, words, spell_out=layout == "rows")
-    style = Style(alpha, digits, layout, means, has_stderr)
-    table, note = make_table(results, rows, words, style), make_note(results, rows, style)
+    kind = "starred" if (cells, layout) == ("stderr", "columns") else cells  # rows have room for p
+    table = make_table(results, rows, words, alpha, digits, layout, means, kind)
+    note = make_note(results, rows, alpha, layout, means, kind)
     caption = make_caption(results, words) if caption is None else caption
     methods, references = write_methods(titled, results, words)
     methods = "\n\n".join([methods, *write_checks(checks, results, rows, words, alpha)])
