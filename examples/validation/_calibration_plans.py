@@ -106,6 +106,7 @@ def _earlier_result(sequel: Sequel) -> ExternalEffect:
         stderr=file.stderr,
         correlation=file.cov / np.outer(file.stderr, file.stderr),
         name="earlier",
+        scale=file.scale,
         n_participants=file.n_participants,
         n_rows=file.n_rows,
     )

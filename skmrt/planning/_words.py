@@ -82,7 +82,7 @@ def protocol(plan: Any, n: Any, power: float, alpha: float, earlier: Earlier) ->
     scale = "in the outcome's units" if schedule.risk is None else "as a log relative risk"
     at = " and ".join(f"{k} = {v:g}" for k, v in ({} if means is None else means).items())
     bound = "" if borrowed.bound is None else f", to within a bound of {borrowed.bound:g}"
-    slopes = " Their spread, and the effect's slopes, are planned as the earlier trial's."
+    slopes = " The moderators' spread, and the slopes, are planned as the earlier trial's."
     sentences = [
         f"The planned mean effect, {scale}, is {schedule.mean_effect * (sd or 1):.3g}. The "
         f"analysis borrows from the earlier trial “{borrowed.source.name}”, whose estimate"

@@ -41,8 +41,9 @@ def _has_same_data(checked: Target, fit: Result) -> bool:
 def _model(target: Target, facts: Any) -> list[Any]:
     """Return what a breakdown value depends on, beside the data."""
     formulas = (target.moderators.terms, facts.shared, facts.controls, facts.exposure)
-    options = (facts.method, facts.models, facts.p_r, facts.p_s, facts.controls_by_study)
-    terms = [formula and set(formula.terms) for formula in formulas]
+    models = {role: (own.form, own.terms, own.names) for role, own in facts.models.items()}
+    options = (facts.method, models, facts.p_r, facts.p_s, facts.controls_by_study)
+    terms = [formula and set(map(str, formula.terms)) for formula in formulas]
     return [*terms, *options, target.arms, target.cov_type, target.df_method]
 
 

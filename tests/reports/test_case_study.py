@@ -114,6 +114,8 @@ def test_what_else_is_refused(trial, fits, checks):
             report(fit(other, trial), checks=checks)
     with pytest.raises(ValueError, match="another model"):
         report(fits["P-WCLS-Internal"], checks=checks)
+    with pytest.raises(ValueError, match="other data"):
+        report(fit(make(PWCLS, internal=0), trial), checks=checks[0])
     imputed = [fit(PWCLS, trial.assign(y=trial["y"] + k * trial["x3"])) for k in (0, 0.1)]
     with pytest.raises(ValueError, match="imputations"):
         report(pool_imputations(imputed), checks=checks)
@@ -129,14 +131,17 @@ def test_what_else_is_refused(trial, fits, checks):
 def test_the_same_data_in_another_order_and_a_summary(trial, checks):
     shuffled = fit(PWCLS, trial.sample(frac=1, random_state=0))
     assert "breakdown value" in report(shuffled, checks=checks).methods
+    model = make(PWCLS, propensity_model="x1")  # which a bound fits in each study apart
+    check = breakdown(model, trial, **columns_for(model, p_h=None), bounds=[0])
+    assert "breakdown value" in report(fit(model, trial, p_h=None), checks=[check]).methods
     ours, theirs = (trial.query(f"study == {s}") for s in (1, 0))
     models = []
     for rows in (theirs, theirs[:-20]):
         earlier = fit(make(EMEE, moderators="x1 + x2"), rows, study=None)
         summary = ExternalEffect.from_estimator(earlier, "pilot")
-        models.append(make(PEMEE, external_effects=summary, p_r=0.5, propensity_model="1"))
-    check = breakdown(models[0], ours, **columns_for(models[0], p_h=None), bounds=[0])
-    same, other = (fit(model, ours, p_h=None) for model in models)
+        models.append(make(PEMEE, external_effects=summary))
+    check = breakdown(models[0], ours, **columns_for(models[0]), bounds=[0])
+    same, other = (fit(model, ours) for model in models)
     assert "discrepancy on the log scale" in report(same, checks=[check]).methods
     with pytest.raises(ValueError, match="other data"):
         report(other, checks=[check])
