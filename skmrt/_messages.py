@@ -24,18 +24,18 @@ TOO_FEW_ROWS = (
 # Context variables, because `warnings.catch_warnings` is not safe in the threads of a cluster.
 _logs: ContextVar[tuple[list[str], ...]] = ContextVar("logs", default=())
 _muted: ContextVar[tuple[type[SkmrtWarning], ...]] = ContextVar("muted", default=())
-_remarks: ContextVar[list[str] | None] = ContextVar("remarks", default=None)
+_notes: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 
 
-def note(messages: Iterable[str]) -> None:
+def add_to_logs(messages: Iterable[str]) -> None:
     """Add warnings that have been issued already to every open log."""
     for log in _logs.get():
         log.extend(messages)
 
 
 def warn(message: str, category: type[SkmrtWarning]) -> None:
-    """Warn at the first frame outside skmrt, and note the message in every open log."""
-    note([message])
+    """Warn at the first frame outside skmrt, and add the message to every open log."""
+    add_to_logs([message])
     if issubclass(category, _muted.get()):
         return
     level, frame = 1, inspect.currentframe()
@@ -69,28 +69,28 @@ def logged_warnings(mute: bool = False) -> Iterator[list[str]]:
 def remembered(cache: dict[Any, Any], key: Hashable, make: Callable[[], T]) -> T:
     """Make something once. Each later fit that shares it logs its warnings too."""
     if key in cache:
-        note(cache[key][1])
+        add_to_logs(cache[key][1])
     else:
         with logged_warnings() as log:
             cache[key] = (make(), log)
     return cache[key][0]
 
 
-def remark(sentence: str) -> None:
+def note(sentence: str) -> None:
     """Tell the summary something that is worth knowing, but is no cause for a warning."""
-    if (remarks := _remarks.get()) is not None and sentence not in remarks:
-        remarks.append(sentence)
+    if (notes := _notes.get()) is not None and sentence not in notes:
+        notes.append(sentence)
 
 
 @contextmanager
-def logged_remarks() -> Iterator[list[str]]:
-    """Collect the remarks of one fit."""
-    remarks: list[str] = []
-    earlier = _remarks.set(remarks)
+def logged_notes() -> Iterator[list[str]]:
+    """Collect the notes of one fit."""
+    notes: list[str] = []
+    earlier = _notes.set(notes)
     try:
-        yield remarks
+        yield notes
     finally:
-        _remarks.reset(earlier)
+        _notes.reset(earlier)
 
 
 @contextmanager
@@ -106,7 +106,7 @@ def unlogged() -> Iterator[None]:
 @contextmanager
 def silenced() -> Iterator[None]:
     """Discard what a side calculation says, which is not about the user's analysis."""
-    with unlogged(), muting(SkmrtWarning), logged_remarks():
+    with unlogged(), muting(SkmrtWarning), logged_notes():
         yield
 
 

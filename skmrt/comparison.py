@@ -104,14 +104,14 @@ def compare(estimators: Mapping[Any, Any], alpha: float = 0.05) -> pd.DataFrame:
     >>> from skmrt import PWCLS, WCLS, compare
     >>> from skmrt.datasets import make_mrt
     >>> data = make_mrt(random_state=0)
-    >>> models = {"own": WCLS("x1"), "pooled": PWCLS("x1", "x1 + x2")}
+    >>> models = {"own": WCLS("x1"), "borrowed": PWCLS("x1", "x1 + x2")}
     >>> table = compare({name: model.fit(**data.arguments) for name, model in models.items()})
     >>> table["relative_stderr"].round(2).tolist()
     [1.0, 1.0, 0.76, 0.71]
     """
     if not isinstance(estimators, Mapping) or not estimators:
         raise ValueError(
-            "estimators must be a dict of fitted estimators, such as {'own': a, 'pooled': b}."
+            "estimators must be a dict of fitted estimators, such as {'own': a, 'borrowed': b}."
         )
     results = {name: result_of(model) for name, model in estimators.items()}
     first_name, first = next(iter(results.items()))

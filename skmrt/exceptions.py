@@ -170,6 +170,7 @@ class PlanWarning(SkmrtWarning):
 
     A quadratic effect changes sign after it turns, a summary's standard deviation stands in for
     `outcome_sd`, or a comparison needs more people if their effects in the arms are independent.
+    Or false positives, at a size that borrows, exceed twice `alpha`.
     """
 
 

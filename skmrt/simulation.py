@@ -232,7 +232,7 @@ def evaluate(
     >>> from functools import partial
     >>> from skmrt import PWCLS, WCLS
     >>> from skmrt.datasets import make_mrt
-    >>> models = {"own": WCLS("x1"), "pooled": PWCLS("x1", "x1 + x2")}
+    >>> models = {"own": WCLS("x1"), "borrowed": PWCLS("x1", "x1 + x2")}
     >>> table = evaluate(models, partial(make_mrt, 25, 100), 20, random_state=0, progress=False)
     >>> table["n_fits"].tolist()
     [20, 20, 20, 20]

@@ -15,7 +15,7 @@ from _calibration_analysis import distal, records, sizes
 from _calibration_borrowing import bounds, summaries, variances
 from _calibration_guards import alarms, arms, missing, precision, probabilities, tilts
 from _calibration_people import heavy, people, ranges, slopes
-from _calibration_plans import plans
+from _calibration_plans import plans, sequels
 from _calibration_promise import attacks, discrepancies, leaks, misfits, skews, tables, widths
 from _calibration_teams import codings, responses, sensors
 from _report import OWN, SHARED, TILTED, parser, repeat, run, show
@@ -137,7 +137,7 @@ def main() -> None:
         bounds, widths, leaks, misfits, discrepancies, tables, attacks, variances, summaries, plans,
         tilts, probabilities, precision, alarms, missing, arms, records, distal, sizes,
         people, heavy, skews, slopes, ranges, learners, boosting, designs, risks, tests, bands,
-        sensors, responses, codings,
+        sensors, responses, codings, sequels,
     )  # fmt: skip
     parts = {part.__name__: part for part in every}
     arguments = parser(__doc__, 1000)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from skmrt._messages import listing, remark
+from skmrt._messages import listing, note
 from skmrt.borrowing.discrepancy import warn_of_discrepancy
 from skmrt.borrowing.equation import SharedFit
 from skmrt.borrowing.linearised import linearise
@@ -29,7 +29,7 @@ def check_shared_effect(
     in_use = np.flatnonzero(fit.lambdas)
     summaries = [fit.sources[j].name for j in in_use if j not in analysis.all_studies]
     if summaries and analysis.spec.shared.variables:
-        remark(
+        note(
             f"The formula of the shared moderators cannot be checked against {listing(summaries)}, "
             "since a summary has no rows."
         )

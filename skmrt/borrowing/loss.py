@@ -29,7 +29,7 @@ _TINY_STUDY = 10  # participants, below which a standard error is itself uncerta
 _ROUNDING = 1e-9  # relative to the outcome: residuals this small mean an exact fit
 
 
-def _likely_cause(analysis: Analysis, pooled: Regression, own: Regression, can_weight: bool) -> str:
+def _likely_cause(analysis: Analysis, shared: Regression, own: Regression, can_weight: bool) -> str:
     trial, clusters = analysis.trial, analysis.clusters
 
     def noise(fit: Regression, studies: tuple[int, ...]) -> float:
@@ -42,13 +42,13 @@ def _likely_cause(analysis: Analysis, pooled: Regression, own: Regression, can_w
     if (
         analysis.external
         and not analysis.spec.controls_by_study
-        and noise(pooled, analysis.internal) > _NOISIER * inside
+        and noise(shared, analysis.internal) > _NOISIER * inside
     ):
         return (
             "The likely cause is that the studies' outcomes differ in level, or in how they depend "
             "on the controls. Set controls_by_study=True."
         )
-    seems_noisier = bool(analysis.external) and noise(pooled, analysis.external) > _NOISIER * inside
+    seems_noisier = bool(analysis.external) and noise(shared, analysis.external) > _NOISIER * inside
     n_internal = np.count_nonzero(trial.participant_study == 0)
     if n_internal < _TINY_STUDY and not seems_noisier:
         return (
@@ -126,7 +126,7 @@ def warn_if_less_precise(
     analysis: Analysis,
     estimate: Estimate,
     inference: Inference,
-    pooled: Regression,
+    shared: Regression,
     can_weight: bool,
 ) -> None:
     """Warn where the internal study alone has clearly smaller standard errors.
@@ -163,6 +163,6 @@ def warn_if_less_precise(
         warn(
             f"Borrowing lost precision: {listing([name])} has a {measure} {borrowed:.3g}, against "
             f"about {unborrowed:.3g} from the internal study alone{how}. "
-            + _likely_cause(analysis, pooled, own, can_weight),
+            + _likely_cause(analysis, shared, own, can_weight),
             PrecisionWarning,
         )

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from skmrt._messages import listing, remark, silenced, warn
+from skmrt._messages import listing, note, silenced, warn
 from skmrt._typing import Array
 from skmrt.borrowing.equation import SharedEquation, SharedFit
 from skmrt.borrowing.linearised import Linearised
@@ -87,7 +87,7 @@ def warn_of_misfit(
     is_doubly_robust = projection is None and bool(analysis.fitted("tilts"))
     matters = (_MATTERS_BESIDE_A_TILT if is_doubly_robust else _MATTERS) * stderr
     if not sums.wider.is_complete:
-        remark(
+        note(
             "The shared moderators have too many pairs for each product to be checked as a missing "
             "term. See skmrt.diagnostics.residuals."
         )
@@ -106,7 +106,7 @@ def warn_of_misfit(
             fit = fit.equation.with_lambdas(fit, fit.lambdas * has_rows)
             change = _refit_wider(fit, sums, refit)
     except EstimationError:
-        remark(
+        note(
             "The formula of the shared moderators could not be checked, since the data do not "
             "determine its squares and products."
         )

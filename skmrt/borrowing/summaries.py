@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from skmrt._messages import listing, remark, silenced, warn
+from skmrt._messages import listing, note, silenced, warn
 from skmrt._typing import Array
 from skmrt.borrowing.sources import Summary
 from skmrt.borrowing.tables import inverse, scaled_like_internal, warn_if_spread_otherwise
@@ -129,7 +129,7 @@ def match_summary(
         fields, analysis.f_s.encoder, names_by_arm(labels, design.kept_names), arms
     )
     for sentence in match.notes:
-        remark(sentence)
+        note(sentence)
     to_raw = np.kron(np.eye(len(labels) - 1), design.to_raw[design.kept])
     implied = np.linalg.pinv(match.theirs).round(12) @ match.ours @ to_raw  # its zeros exact
     free = linalg.null_space(match.theirs)

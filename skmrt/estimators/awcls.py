@@ -68,7 +68,7 @@ class AWCLS(VarianceWeighted):
         design, by_arm = analysis.f_s.design, np.eye(len(shared.tau.unknowns))
         to_raw = np.kron(by_arm, design.to_raw[design.kept])
         gamma = np.column_stack([column.projection.coef for column in columns])
-        return Solution.pooled(
+        return Solution.on_shared_effect(
             apportion([column.projection for column in columns], beta_s),
             shared,
             curve=None if is_linear else LinkedShape.of(columns, beta_s),

@@ -61,7 +61,7 @@ class DRWCLS(Tilting, VarianceWeighted):
     def _solve(self, analysis: Analysis) -> Solution:
         shared = self._shared_effect(analysis)
         components = self._resting_on_formula(shared)
-        return Solution.pooled(combine_tilted(analysis, components, self.weights), shared)
+        return Solution.on_shared_effect(combine_tilted(analysis, components, self.weights), shared)
 
     def _resting_on_formula(self, shared: SharedFit) -> dict[str, Estimate]:
         analysis, tau = shared.equation.analysis, for_unweighted_rows(shared)

@@ -11,7 +11,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
-from skmrt._messages import listing, logged_warnings, note
+from skmrt._messages import add_to_logs, listing, logged_warnings
 from skmrt._wrappers import unwrap
 from skmrt.estimators.base import EffectEstimator
 from skmrt.estimators.docstrings import document
@@ -78,7 +78,7 @@ class MetaEstimator(EffectEstimator):
     >>> from skmrt import PWCLS, WCLS, MetaEstimator
     >>> from skmrt.datasets import make_mrt
     >>> data = make_mrt(random_state=0)
-    >>> model = MetaEstimator([("own", WCLS("x1")), ("pooled", PWCLS("x1", "x1 + x2"))])
+    >>> model = MetaEstimator([("own", WCLS("x1")), ("borrowed", PWCLS("x1", "x1 + x2"))])
     >>> model.fit(**data.arguments).coef_.round(1)
     array([-1.4,  3.5])
     """
@@ -151,7 +151,7 @@ class MetaEstimator(EffectEstimator):
         if not members:
             raise ValueError(
                 f"estimators={self.estimators!r} has no members. Give a list of (name, estimator) "
-                "pairs, such as [('own', WCLS()), ('pooled', PWCLS())]."
+                "pairs, such as [('own', WCLS()), ('borrowed', PWCLS())]."
             )
         names = [name for name, _ in pairs]
         reserved = self.get_params(deep=False)
@@ -204,7 +204,9 @@ class MetaEstimator(EffectEstimator):
         return {**self._combine(members), "_names": names}
 
     def _combine(self, members: Mapping[str, Any]) -> dict[str, Any]:
-        note([warning for member in members.values() for warning in unwrap(member).warnings_])
+        add_to_logs(
+            [warning for member in members.values() for warning in unwrap(member).warnings_]
+        )
         results = {name: result_of(member) for name, member in members.items()}
         fitted = {"estimators_": list(members.values()), "named_estimators_": Bunch(**members)}
         result = combine_results(results, self.weights)

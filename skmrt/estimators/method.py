@@ -7,7 +7,7 @@ from typing import Any, ClassVar, TypeAlias, TypeVar, dataclass_transform
 import numpy as np
 import pandas as pd
 
-from skmrt._messages import logged_remarks, warn
+from skmrt._messages import logged_notes, warn
 from skmrt.borrowing.checks import check_shared_effect
 from skmrt.borrowing.equation import SharedEquation, SharedFit
 from skmrt.borrowing.lambdas import Measured
@@ -106,7 +106,7 @@ class Method(SingleMethod):
 
     def _fitted_state(self, data: UserData) -> dict[str, Any]:
         analysis = self._analyse(data)
-        with logged_remarks() as remarks:
+        with logged_notes() as notes:
             with analysis.spec.blaming_defaults():
                 solution = self._solve(analysis)
             if is_constant_within_participants(analysis.trial):
@@ -119,7 +119,7 @@ class Method(SingleMethod):
             result = state["_result"]
             equations_of(analysis).check_estimate(analysis, result.estimate)
             self._check(analysis, solution, result.inference)
-        result.facts = replace(result.facts, notes=(*remarks, *result.facts.notes))
+        result.facts = replace(result.facts, notes=(*notes, *result.facts.notes))
         return state
 
 
@@ -206,7 +206,7 @@ class Projected(Borrowing):
         names = [source.name for source in shared.sources[1:]]
         index = pd.Index(names, name="study", tupleize_cols=False)
         attributes = {"borrowing_": pd.Series(shared.lambdas[1:], index, name="weight")}
-        return Solution.pooled(
+        return Solution.on_shared_effect(
             projection.estimate,
             shared,
             projection=projection,

@@ -65,7 +65,7 @@ class PETWCLS(Tilting, VarianceWeighted):
         }
         combination = combine_tilted(analysis, components, self.weights)
         warn_of_tilt_bias(analysis, lambda: shared.tau, combination)
-        return Solution.pooled(combination, shared, projection=projection)
+        return Solution.on_shared_effect(combination, shared, projection=projection)
 
     def _resting_on_formula(self, shared: SharedFit) -> dict[str, Estimate]:
         analysis, components = shared.equation.analysis, super()._resting_on_formula(shared)

@@ -31,6 +31,8 @@ class Solution:
     attributes: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
-    def pooled(cls, estimate: Estimate | Combination, shared: SharedFit, **rest: Any) -> "Solution":
+    def on_shared_effect(
+        cls, estimate: Estimate | Combination, shared: SharedFit, **rest: Any
+    ) -> "Solution":
         """Build on an S-level fit. Its m is scored unweighted, since the score's rows are."""
         return cls(estimate, shared.unweighted, shared, shared.tau, **rest)

@@ -25,5 +25,5 @@ def _identity(value: Any) -> Any:
 
 
 def once(trial: Trial, what: str, depends_on: Sequence[Any], make: Callable[[], T]) -> T:
-    """Make a piece, or find it under all that it depends on and note its warnings again."""
+    """Make a piece, or find it under all that it depends on and log its warnings again."""
     return remembered(trial.cache, (what, *map(_identity, depends_on)), make)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from skmrt._messages import about_columns, count_rows, listing, remark, warn
+from skmrt._messages import about_columns, count_rows, listing, note, warn
 from skmrt._typing import Array
 from skmrt.equations.combine import Estimate
 from skmrt.equations.stack import Unknown
@@ -111,7 +111,7 @@ def eventless_controls(analysis: Analysis, alpha: Unknown, studies: Sequence[int
         direction = np.linalg.lstsq(z.T, stratum[rows].astype(float), rcond=1e-10)[0]
         if np.allclose(direction @ z, stratum[rows], atol=1e-7):
             directions.append(-direction)
-            remark(
+            note(
                 f"There are no events where {' and '.join(where)}. The fitted risk there is 0, so "
                 f"those {np.count_nonzero(stratum):,} rows say nothing about a relative risk."
             )

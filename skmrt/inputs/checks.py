@@ -30,10 +30,7 @@ _TIME_WORDS = {
     "t", "time", "timestamp", "datetime", "date", "day", "week", "month", "hour", "slot", "wave",
     "decision", "occasion", "visit", "period", "session", "point",
 }  # fmt: skip
-_PERSON_WORDS = {
-    "user", "userid", "participant", "subject", "subj", "subjid", "usubjid", "person", "patient",
-    "pid", "uid",
-}  # fmt: skip
+_PERSON = re.compile(r"participant|user|subj|person|patient|(\b|_)[pu]id\b", re.IGNORECASE)
 
 
 def require_every_arm(trial: Trial, label: str, n_rows: int) -> None:
@@ -135,13 +132,18 @@ def _words(name: Any) -> set[str]:
     return set(spaced.casefold().split())
 
 
+def names_a_person(name: Any) -> bool:
+    """Tell whether a column's name says that it holds people."""
+    return bool(_PERSON.search(str(name)))
+
+
 def warn_if_not_participants(index: pd.MultiIndex) -> None:
     """Warn where the first level of an index, taken for `groups`, may be something else."""
-    first, *later = map(_words, index.names)
-    is_time = first & _TIME_WORDS or index.levels[0].dtype.kind in "mM"
+    first, *later = index.names
+    is_time = _words(first) & _TIME_WORDS or index.levels[0].dtype.kind in "mM"
     is_time = is_time or isinstance(index.levels[0], pd.PeriodIndex)
-    ids = [name for name, words in zip(index.names[1:], later, strict=True) if _is_id(words)]
-    if not (first & _PERSON_WORDS and _is_id(first)) and (is_time or (ids and not _is_id(first))):
+    ids = list(filter(_is_id, later))
+    if not (names_a_person(first) and _is_id(first)) and (is_time or (ids and not _is_id(first))):
         why = f"the level {ids[0]!r} looks like an id" if ids else "it looks like time"
         warn(
             f"No `groups` given, so the first level of X's index, {index.names[0]!r}, is taken for "
@@ -151,8 +153,8 @@ def warn_if_not_participants(index: pd.MultiIndex) -> None:
         )
 
 
-def _is_id(words: set[str]) -> bool:
-    return bool(words & (_PERSON_WORDS | {"id"})) and not words & _TIME_WORDS
+def _is_id(name: Any) -> bool:
+    return (names_a_person(name) or "id" in _words(name)) and not _words(name) & _TIME_WORDS
 
 
 def warn_missing_by_arm(arm: Array, dropped: Array, arms: Sequence[Any], study: Any) -> None:

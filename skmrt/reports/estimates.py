@@ -98,7 +98,7 @@ def _means(title: str, result: Result, labels: Labels, digits: int | None) -> di
 
 
 def _sizes(result: Result, labels: Labels) -> dict[str, str]:
-    used = [source for source in result.facts.sources if source.is_used]
+    used = [source for source in result.facts.sources if source.is_borrowed]
     counts: dict[str, list[int]] = {}
     for source in used if result.facts.grouped_by != "row" else ():
         units = labels.units[:1].upper() + labels.units[1:]
@@ -241,7 +241,7 @@ def make_note(
             "of its least-squares approximation in the rows' terms."
         )
     sentences += [sentence for row in rows for sentence in _meanings(row, change)]
-    borrowing = [t for t, r in results.items() if any(s.is_used for s in r.facts.sources[1:])]
+    borrowing = [t for t, r in results.items() if any(s.is_borrowed for s in r.facts.sources[1:])]
     if bounded := [title for title in borrowing if results[title].facts.is_bounded]:
         sentences.append(f"{tests}{under(bounded)} allow for the worst bias within the bound.")
         if kind != "interval":

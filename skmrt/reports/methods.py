@@ -129,7 +129,7 @@ def _data(fit: _Fit) -> Iterator[Statement]:
         yield f"Decision points carried sample weights{column}, which help to define the effect."
     whole, imputations = fit.result.facts, fit.result.inference.imputations
     for part in (whole, facts):  # a member has a pipeline of its own
-        yield from wording.preparation_words(part, labels, is_pooled=imputations is not None)
+        yield from wording.preparation_words(part, labels, is_imputed=imputations is not None)
     if imputations is not None:
         yield (
             f"Fits to {imputations.count} imputed data sets were pooled by Rubin's rules "

@@ -92,7 +92,7 @@ class Facts:
     outcome_kind: OutcomeKind
     assumptions: tuple[str, ...] = ()  # keys of `wording.ASSUMPTIONS`
     worded_assumptions: tuple[str, ...] = ()  # the clauses that an earlier release kept
-    notes: tuple[str, ...] = ()  # side remarks of the fit, which are printed and never read
+    notes: tuple[str, ...] = ()  # side notes of the fit, which are printed and never read
 
     # The arguments of `fit`. A column's name is None where it had none.
     grouped_by: Literal["groups", "index", "row"] = "groups"

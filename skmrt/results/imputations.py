@@ -31,7 +31,7 @@ def _rubin(fits: Sequence[Inference]) -> Inference:
         root[:, o] / count for fit, o in zip(fits, orders, strict=True) for root in fit.bias or ()
     ]
     unit = np.eye(len(first.names))
-    pooled = replace(
+    merged = replace(
         first,
         coef=coefs.mean(axis=0),
         root=np.vstack([*within, between]),
@@ -40,7 +40,7 @@ def _rubin(fits: Sequence[Inference]) -> Inference:
         people=(),
     )
     people = [p.through(unit[o]) for fit, o in zip(fits, orders, strict=True) for p in fit.people]
-    return replace(pooled, df=float(np.nanmin(pooled.uncertainty(unit)[2])), people=tuple(people))
+    return replace(merged, df=float(np.nanmin(merged.uncertainty(unit)[2])), people=tuple(people))
 
 
 def _difference(first: Result, other: Result) -> str | None:
@@ -83,7 +83,7 @@ def _mean(values: Sequence[Any]) -> Any:
     return None if any(value is None for value in values) else sum(values) / len(values)
 
 
-def _pool_facts(every: Sequence[Facts]) -> Facts:
+def _merge_facts(every: Sequence[Facts]) -> Facts:
     """Average what each imputation's data decided, and keep the first one's models."""
     first, sources = every[0], []
     for own in zip(*(facts.sources for facts in every), strict=True):
@@ -112,7 +112,7 @@ def _pool_facts(every: Sequence[Facts]) -> Facts:
         preparation=replace(
             first.preparation, imputed=imputed, imputers=imputers, searched=searched
         ),
-        members=dict(zip(first.members, map(_pool_facts, members), strict=True)),
+        members=dict(zip(first.members, map(_merge_facts, members), strict=True)),
     )
 
 
@@ -160,33 +160,33 @@ def _counts_by_name(result: Result, names: Sequence[str]) -> Array | None:
     return None if counts is None else counts[[result.inference.names.index(n) for n in names]]
 
 
-def _pool(results: Sequence[Result]) -> Result:
-    pooled, inference = copy.copy(results[0]), _rubin([result.inference for result in results])
-    pooled.inference = inference = replace(inference, root=covariance_root(inference.root))
-    pooled.curve = replace(
-        pooled.curve,
-        shape=LinearShape(inference.coef.reshape(len(pooled.curve.arms), -1)),
+def _merge(results: Sequence[Result]) -> Result:
+    merged, inference = copy.copy(results[0]), _rubin([result.inference for result in results])
+    merged.inference = inference = replace(inference, root=covariance_root(inference.root))
+    merged.curve = replace(
+        merged.curve,
+        shape=LinearShape(inference.coef.reshape(len(merged.curve.arms), -1)),
         root=inference.root,
         df=inference.df,
         bias=inference.bias,
         imputations=inference.imputations,
         people=inference.people,
     )
-    pooled.components, pooled.studies, pooled.information = {}, {}, _mean_information(results)
+    merged.components, merged.studies, merged.information = {}, {}, _mean_information(results)
     controls = [r.controls for r in results if isinstance(r.controls, Inference)]
     if len(controls) == len(results) and len({fit.names for fit in controls}) == 1:
-        pooled.controls = _rubin(controls)
+        merged.controls = _rubin(controls)
     elif controls:
-        pooled.controls = "the fits have different controls. Fit each imputation alike"
-    facts = _pool_facts([result.facts for result in results])
-    pooled.facts = replace(facts, assumptions=(*facts.assumptions, "imputations"))
-    pooled.description = None
-    pooled.shares = _mean([result.shares_on(inference.names) for result in results])
-    if pooled.shares is not None:
-        pooled.apportion(pooled.shares)
-    pooled.effective_participants = _mean([_counts_by_name(r, inference.names) for r in results])
-    pooled.outcome_means = _mean([result.outcome_means for result in results])
-    return pooled
+        merged.controls = "the fits have different controls. Fit each imputation alike"
+    facts = _merge_facts([result.facts for result in results])
+    merged.facts = replace(facts, assumptions=(*facts.assumptions, "imputations"))
+    merged.description = None
+    merged.shares = _mean([result.shares_on(inference.names) for result in results])
+    if merged.shares is not None:
+        merged.apportion(merged.shares)
+    merged.effective_participants = _mean([_counts_by_name(r, inference.names) for r in results])
+    merged.outcome_means = _mean([result.outcome_means for result in results])
+    return merged
 
 
 @stored("PooledImputations")
@@ -208,7 +208,7 @@ class PooledImputations(Reporting):
         results = [result_of(fit) for fit in fits]
         with logged_warnings() as log:
             _warn_of_other_rows(results)
-        self._result = _pool(results)
+        self._result = _merge(results)
         self._columns_in = models[0]._columns_in
         log += [warning for result in results for warning in result.facts.preparation.warnings]
         self.warnings_ = list(dict.fromkeys([*(w for m in models for w in m.warnings_), *log]))

@@ -14,7 +14,7 @@ from formulaic.parser.types import Factor, Term
 from skmrt.formulas.terms import CONSTANT, Terms
 from skmrt.inference.printout import WORDS
 from skmrt.results.facts import Facts, Known, Model, Role, Source
-from skmrt.results.summary import MODEL_KEYS, Description
+from skmrt.results.printing import MODEL_KEYS, Description
 from skmrt.results.target import Target
 
 _KEYS = {words: key for key, words in WORDS.items()}
@@ -71,8 +71,8 @@ def _member(name: str, text: str, whole: Description) -> Description:
     return Description(title, lines, whole.counts if borrows else whole.counts[:1], notes)
 
 
-def recover_facts(about: Description, target: Target, is_combined: bool, is_pooled: bool) -> Facts:
-    """Read a stored summary. `is_pooled` is for pooled imputations."""
+def recover_facts(about: Description, target: Target, is_combined: bool, is_imputed: bool) -> Facts:
+    """Read a stored summary. `is_imputed` is for pooled imputations."""
     lines, notes = about.facts, "\n".join(about.notes)
 
     def noted(pattern: str) -> str:
@@ -91,7 +91,7 @@ def recover_facts(about: Description, target: Target, is_combined: bool, is_pool
         known = Known({None: given[1] or float(given[2])})
 
     sources = [_source(row, lines.get("Max discrepancy")) for row in about.counts]
-    if is_pooled:  # it kept only the first imputation's weights
+    if is_imputed:  # it kept only the first imputation's weights
         sources = [replace(source, weight=None) for source in sources]
     collinear = tuple(re.findall("'(.*?)'", noted("^Left out of the controls as collinear(.*)")))
     controls, by_study, _ = lines.get("Controls", "1").partition(", by study")

@@ -26,7 +26,7 @@ from skmrt.inputs.pipelines import Change
 from skmrt.results.facts import Facts
 from skmrt.results.information import Information
 from skmrt.results.migration import recover_facts
-from skmrt.results.summary import Description, describe_facts, plain_names
+from skmrt.results.printing import Description, describe_facts, plain_names
 from skmrt.results.target import Target
 from skmrt.results.wording import quantity_words, scale_words
 
@@ -196,8 +196,8 @@ class Result:
     def facts(self) -> Facts:
         """How the effect was estimated. Only a fit of an earlier release has to work that out."""
         assert self.description is not None
-        is_pooled = self.inference.imputations is not None
-        return recover_facts(self.description, self.target, len(self.components) > 1, is_pooled)
+        is_imputed = self.inference.imputations is not None
+        return recover_facts(self.description, self.target, len(self.components) > 1, is_imputed)
 
     @property
     def changed_moderators(self) -> dict[str, Change]:

@@ -212,14 +212,14 @@ def links_words(facts: Facts, names: Names) -> str:
     return in_a_list(f"{link} for {names.expression(name)}" for name, link in facts.links.items())
 
 
-def preparation_words(facts: Facts, names: Names, is_pooled: bool) -> Iterator[str]:
+def preparation_words(facts: Facts, names: Names, is_imputed: bool) -> Iterator[str]:
     """Say in sentences which columns a pipeline transformed, and what filled in their gaps."""
     changes, imputers = facts.preparation.changes, facts.preparation.imputers
     for steps in dict.fromkeys(change.steps for change in changes.values()):
         columns = in_a_list(names.column(c) for c, own in changes.items() if own.steps == steps)
         yield f"The values of {columns} were those that came out of {in_a_list(steps)}."
     caveat = ", for which the intervals make no allowance"
-    if is_pooled:
+    if is_imputed:
         caveat = "" if all(imputers.values()) else ", whose fitted values are not random draws"
     if columns := in_a_list(map(names.column, facts.preparation.imputed)):
         yield f"Any missing values of {columns} were filled in by {in_a_list(imputers)}{caveat}."

@@ -27,5 +27,5 @@ def test_a_number_too_large_to_hold(df, number):
     ],
 )
 def test_a_simulation_too_large_to_hold(draw):
-    with pytest.raises(ValueError, match="more than the limit|too many"):
+    with pytest.raises(ValueError, match="more than the limit|too many|would simulate over"):
         draw()

@@ -6,7 +6,7 @@ import pytest
 
 import skmrt
 from skmrt import PWCLS, WCLS, MetaEstimator, pool_imputations, report
-from skmrt.results.summary import Description
+from skmrt.results.printing import Description
 from tests.support import fit, make
 
 # As skmrt 0.3 wrote them.

@@ -1,6 +1,5 @@
-"""Render a fit's facts as the lines, counts and notes of its summary."""
+"""Render a fit's facts as the lines, counts and notes of its printout."""
 
-import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 from skmrt._messages import counted, listing
 from skmrt._storage import stored
 from skmrt.inference.printout import WORDS
+from skmrt.inputs.checks import names_a_person
 from skmrt.results import wording
 from skmrt.results.facts import Facts, Known, Model, Role
 from skmrt.results.target import Target
@@ -19,14 +19,13 @@ MODEL_KEYS: dict[Role, str] = {
     "density ratio": "Density ratio",
     "variance": "Variance model",
 }
-_PERSON = re.compile("participant|user|subj|person|patient|^[pu]?id$", re.IGNORECASE)
 _COUNTS = ("participants", "rows", "unavailable", "dropped", "no_outcome", "effective_rows")
 
 
 @stored("Description")
 @dataclass(frozen=True, eq=False)
 class Description:
-    """The words and counts of a summary. Fits of skmrt 0.3 and earlier stored nothing else."""
+    """The words and counts of a printout. Fits of skmrt 0.3 and earlier stored nothing else."""
 
     title: str
     facts: Mapping[str, str]
@@ -37,7 +36,7 @@ class Description:
 def plain_names(facts: Facts) -> wording.Names:
     """Call the groups participants only where their column does: they may be sites."""
     names = wording.Names()
-    if _PERSON.search(facts.groups_column or ""):
+    if names_a_person(facts.groups_column) or str(facts.groups_column).casefold() == "id":
         names.unit = "participant"
     return names
 
@@ -127,13 +126,15 @@ def _lines(facts: Facts, names: wording.Names) -> dict[str, str]:
     return lines if facts.combined_by is None else {**lines, "Weights": facts.combined_by}
 
 
-def _notes(facts: Facts, target: Target, names: wording.Names, is_pooled: bool) -> Iterator[str]:
+def _notes(facts: Facts, target: Target, names: wording.Names, is_imputed: bool) -> Iterator[str]:
     """Say what a fit assumes, and what it left out."""
     for j, clause in enumerate(wording.assumed(facts, names)):
         yield f"Assumes also that {clause}." if j else f"Assumes that {clause}."
-    yield from wording.preparation_words(facts, names, is_pooled)
+    yield from wording.preparation_words(facts, names, is_imputed)
     if facts.members:
-        own = {name: list(_notes(m, target, names, is_pooled)) for name, m in facts.members.items()}
+        own = {
+            name: list(_notes(m, target, names, is_imputed)) for name, m in facts.members.items()
+        }
         for name, notes in own.items():
             for note in notes:
                 yield note if all(note in other for other in own.values()) else f"{name}: {note}"
@@ -184,7 +185,7 @@ def _notes(facts: Facts, target: Target, names: wording.Names, is_pooled: bool) 
 
 
 def describe_facts(facts: Facts, target: Target) -> Description:
-    """Put the facts into a summary's words."""
+    """Put the facts into a printout's words."""
     names, (reference, *arms) = plain_names(facts), target.arms
     lines = {
         "Outcome": target.outcome or "y",
@@ -199,6 +200,6 @@ def describe_facts(facts: Facts, target: Target) -> Description:
         row["weight"] = None if source.weight is None else round(source.weight, 4)
         known = {name: value for name, value in row.items() if value is not None}
         counts.append({"study": source.study, "role": source.role, **known})
-    is_pooled = "imputations" in facts.assumptions
-    notes = list(dict.fromkeys(_notes(facts, target, names, is_pooled)))
+    is_imputed = "imputations" in facts.assumptions
+    notes = list(dict.fromkeys(_notes(facts, target, names, is_imputed)))
     return Description(_title(facts), lines, counts, notes)
