@@ -67,7 +67,7 @@ class Tradeoff:
         return [
             bound * weight * root @ K.T
             for source, bound, weight in zip(self.sources, self.bounds, lambdas, strict=True)
-            if weight and bound
+            if weight and 0 < bound < np.inf  # a study that is left out may still be fitted alone
             for root in source.bias
         ]
 

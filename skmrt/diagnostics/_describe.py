@@ -174,7 +174,7 @@ def describe_trial(
         by_participant=WideFrame(_counts(rows, rows.person).assign(**last).set_axis(rows.people)),
         by_time=WideFrame(_counts_by_time(rows, rows.study, studies)),
         balance=WideFrame(balance),
-        flags=find_flags(rows, data, terms, balance, last_outcome, split),
+        flags=find_flags(rows, data, terms, balance, last_outcome, split, covariates is None),
         comparison=WideFrame(comparison_table(split, data.y.name or "y")),
         cells=_counts_by_time(rows, rows.person, rows.people),
         time_name="row, in each participant's order" if time is None else rows.time_name,

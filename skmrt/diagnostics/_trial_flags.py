@@ -13,7 +13,7 @@ from skmrt.diagnostics._trial_repeats import find_extra_rows
 from skmrt.diagnostics._trial_rows import TrialRows
 from skmrt.formulas.terms import Terms
 from skmrt.inputs.adherence import contradicted, describe_contradiction, tally
-from skmrt.inputs.codings import compare_studies
+from skmrt.inputs.codings import compare_studies, text_beside_numbers
 from skmrt.inputs.copies import Study
 from skmrt.inputs.exports import describe_codes
 from skmrt.inputs.user_data import UserData
@@ -189,11 +189,19 @@ def find_flags(
     balance: pd.DataFrame,
     last_outcome: Array,
     studies: list[Study],
+    is_default: bool,
 ) -> pd.DataFrame:
-    """List the findings. `last_outcome` is the time of each participant's."""
-    faults = compare_studies(studies, data.y.label, targets=range(len(studies)))
+    """List the findings. `last_outcome` is the time of each participant's.
+
+    `is_default` says that the user named no covariates.
+    """
+    faults = compare_studies(studies, data.y.label, has_units=None)
+    # Such a column cannot be read, so by default it is no covariate.
+    passed_over = [n for n in data.features if n not in covariates.variables and is_default]
+    mixed = (text_beside_numbers(data.table.column(n), data.study_labels) for n in passed_over)
     flags = [
         *(Flag(fault.kind, fault.study, None, None, fault.text) for fault in faults),
+        *(Flag("coding", None, None, None, text) for text in mixed if text),
         *_randomization(rows),
         *_imbalance(rows, balance),
         *_records(rows, data),

@@ -9,6 +9,7 @@ import pandas as pd
 from skmrt._lazy import lazy
 from skmrt._messages import plain
 from skmrt._typing import Array
+from skmrt.inputs.codings import refuse_other_arms
 from skmrt.inputs.times import read_times
 from skmrt.inputs.treatment import find_arms, is_treatment, read_probabilities
 from skmrt.inputs.user_data import UserData
@@ -85,6 +86,7 @@ def read_rows(data: UserData, time: Any, reference: Any) -> TrialRows:
     on = available == 1
     if not on.any():
         raise ValueError("No row is available. Check `availability`: 1 means available.")
+    refuse_other_arms(data.treatments, study, rows[on], data.A.label)
     arms = find_arms(data.treatments, rows[on], reference, data.A.label)
     arm = data.treatments.recode([arms.position(plain(v)) for v in data.treatments.values], rows)
     y, p_h = np.full(len(rows), np.nan), np.full((len(arms.labels), len(rows)), np.nan)

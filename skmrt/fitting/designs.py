@@ -83,7 +83,7 @@ class Designs:
     def coding_faults(self) -> list[Finding]:
         """The signs that the studies in use do not fit together. A miscoded control cannot bias."""
         trial, spec = self.trial, self.spec
-        if not self.external or self.data.is_shifted:
+        if len(self.studies_in_use) < 2 or self.data.is_shifted:
             return []
         y = trial.y if trial.observed is None else np.where(trial.observed, trial.y, np.nan)
         columns = {
@@ -95,7 +95,7 @@ class Designs:
             own = {name: values[span] for name, values in columns.items()}
             ids, label = trial.ids[trial.participant_code[people]], trial.studies[study]
             studies.append(Study(label, y[span], trial.arm[span], trial.lengths[people], ids, own))
-        compare = partial(compare_studies, studies, self.data.y.label, [0], spec.scale.has_units)
+        compare = partial(compare_studies, studies, self.data.y.label, spec.scale.has_units)
         return once(trial, "codings", [spec.shared, self.studies_in_use, spec.scale.name], compare)
 
     def unless_miscoded(self, advice: str) -> str:

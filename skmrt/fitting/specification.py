@@ -26,6 +26,7 @@ from skmrt.formulas.terms import Terms, merge_variables, parse, split_offsets
 from skmrt.inference.scales import Scale
 from skmrt.inputs import checks
 from skmrt.inputs.centring import ProbabilityColumns
+from skmrt.inputs.codings import text_beside_numbers
 from skmrt.inputs.options import check_choice, check_flag, check_jobs
 from skmrt.inputs.selection import Selection
 from skmrt.inputs.trial import Trial
@@ -108,7 +109,7 @@ class Specification:
             is_named = isinstance(data.arguments[argument], str) and column.name in barred
             if is_named or column.name in self.default_features:
                 raise self._leak(str(column.name), role, argument)
-        with self.blaming_defaults(), self._pointing_to_raw_columns():
+        with self.blaming_defaults(), self._advising(data):
             trial = data.trial(self.selection, variables)
         if trial.outcomes.min() == trial.outcomes.max():
             raise EstimationError(
@@ -150,13 +151,17 @@ class Specification:
             raise
 
     @contextmanager
-    def _pointing_to_raw_columns(self) -> Iterator[None]:
-        """Add to an error about a control's gaps that a learner could take it as it is."""
+    def _advising(self, data: UserData) -> Iterator[None]:
+        """Add to an error about a column that studies code it apart, or a learner could take it."""
         try:
             yield
         except ValueError as error:
+            names = set(columns_of(error)).intersection(data.table.names)
+            for name in names if "holds text" in str(error) else ():
+                if mixed := text_beside_numbers(data.table.column(name), data.study_labels):
+                    error.args = (mixed,)
             models = (self.outcome_model, self.propensity_model, self.missingness_model)
-            names = set(columns_of(error)) & {*self.controls.variables} - {*self.shared.variables}
+            names &= {*self.controls.variables} - {*self.shared.variables}
             if names and "is missing" in str(error) and any(hasattr(m, "fit") for m in models):
                 error.args = (
                     f"{error} To keep every row, give it to the learner alone: leave it out of "

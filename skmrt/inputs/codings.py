@@ -6,10 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from skmrt._messages import listing
+from skmrt._messages import listing, plain
 from skmrt._typing import Array
 from skmrt.formulas.levels import distinct
 from skmrt.inputs.copies import Study, find_copies
+from skmrt.inputs.table import Column
+from skmrt.inputs.treatment import MOST_ARMS
+from skmrt.inputs.values import Factorized, as_code
 
 # Ratio of two studies' spreads. Sound ones differed by up to 4, and units do by 10 or more.
 _OTHER_UNITS = 6
@@ -35,9 +38,53 @@ def other_labels(name: str, ours: tuple[Any, list[Any]], theirs: tuple[Any, list
     """Word two studies' different levels, each given with its study's label."""
     return (
         f"{name} has the levels {listing(ours[1])} in study {ours[0]!r}, but {listing(theirs[1])} "
-        f"in study {theirs[0]!r}. Rows are compared only within a level, so borrowing is lost. If "
-        "these name the same things, recode one study's with .replace({theirs: ours})."
+        f"in study {theirs[0]!r}. In a shared moderator that loses borrowing. If these name the "
+        "same things, recode one study's with .replace({theirs: ours})."
     )
+
+
+def text_beside_numbers(column: Column, studies: Factorized) -> str | None:
+    """Say so if one study has numbers in a column where another has text."""
+    if column.values.dtype.kind != "O":
+        return None
+    numbers, texts = {}, {}
+    for number, label in enumerate(studies.values):
+        values = pd.Series(column.values[studies.codes == number].dropna().unique(), dtype=object)
+        words = values[pd.to_numeric(values, errors="coerce").isna()]
+        if len(words):
+            texts[plain(label)] = listing(words[:3])
+        elif len(values):
+            numbers[plain(label)] = listing(values[:3])
+    if not (numbers and texts):
+        return None
+    (ours, some_numbers), (theirs, some_words) = (next(iter(d.items())) for d in (numbers, texts))
+    return (
+        f"Column {column.name!r} holds numbers in study {ours!r}, such as {some_numbers}, but text "
+        f"in study {theirs!r}, such as {some_words}. Recode one study's with .replace({{theirs: "
+        "ours}), or read its file with the right na_values= or decimal=."
+    )
+
+
+def refuse_other_arms(arms: Factorized, studies: Factorized, rows: Array, label: str) -> None:
+    """Refuse two studies that each have an arm that the other lacks, on these rows."""
+    if len(arms.values) < 3 or len(arms.values) > MOST_ARMS or len(studies.values) < 2:
+        return
+    found = {}
+    for number in studies.present(rows):
+        own = arms.values[arms.present(rows[studies.codes[rows] == number])]
+        found[plain(studies.values[number])] = own.tolist()
+    (first, ours), *others = found.items()
+    for study, theirs in others:
+        # yes and no, in any spelling, are the arms 1 and 0.
+        mine, other = (
+            {v if as_code(v) is None else as_code(v) for v in own} for own in (ours, theirs)
+        )
+        if mine - other and other - mine:
+            raise ValueError(
+                f"{label} has the arms {listing(ours)} in study {first!r}, but {listing(theirs)} "
+                f"in study {study!r}. Every study must randomize between the same arms. If these "
+                "name the same ones, recode one study's with .replace({theirs: ours})."
+            )
 
 
 def _labels(name: str, studies: Sequence[Study], targets: Sequence[int]) -> Iterator[Finding]:
@@ -100,8 +147,8 @@ def _codes(
         if theirs.is_recoding_of(ours):
             text = (
                 f"{what} is coded {ours} in study {first!r}, but {theirs} in study {label!r}. If "
-                "that is one measure in two codings, the estimate is biased, and no bound allows "
-                f"for it. Recode study {label!r} as {ours}."
+                "that is one measure in two codings, it can bias the estimate beyond any bound. "
+                f"Recode study {label!r} as {ours}."
             )
             yield label, text
 
@@ -132,36 +179,39 @@ def _units(outcome: str, studies: Sequence[Study]) -> Iterator[Finding]:
             yield Finding("units", study.label, text)
 
 
-def _same_people(studies: Sequence[Study]) -> Iterator[Finding]:
-    for (i, j), pairs in find_copies(studies).items():
+def _same_people(studies: Sequence[Study], within: bool) -> Iterator[Finding]:
+    for (i, j), pairs in find_copies(studies, within).items():
         ours, theirs = studies[i], studies[j]
         first, twin = listing([ours.ids[pairs[0][0]]]), listing([theirs.ids[pairs[0][1]]])
         text = (
             f"{len(pairs):,} of the {len(theirs.ids):,} participants of study {theirs.label!r} "
-            f"have the same treatments and outcomes as one in study {ours.label!r}, as {twin} has "
-            f"those of {first}. The same people are then counted twice, and the intervals are too "
-            "short. Keep each person in one study."
+            f"have the same treatments and outcomes as another in study {ours.label!r}, as {twin} "
+            f"has those of {first}. The same people are then counted twice, and the intervals are "
+            "too short. Keep each person once."
         )
         yield Finding("same people", theirs.label, text)
 
 
 def compare_studies(
-    studies: Sequence[Study], outcome: str, targets: Sequence[int], has_units: bool = True
+    studies: Sequence[Study], outcome: str, has_units: bool | None
 ) -> list[Finding]:
     """List the signs of other codings, other units and repeated people.
 
-    `targets` are the studies that may be the internal one. A ratio has no units to compare.
+    In a fit the first study is the internal one, and the effect `has_units` or is a ratio. Before
+    one that is None, and the check is wider: it also finds people twice in one study, as a
+    bootstrap puts them on purpose.
     """
-    if len(studies) < 2:
-        return []
+    is_fit = has_units is not None
     found: list[Finding] = []
     for name, values in studies[0].columns.items():
         if isinstance(values, pd.Categorical):
-            found += _labels(name, studies, targets)
+            found += _labels(name, studies, [0] if is_fit else range(len(studies)))
         else:
             codes = _codes(f"Column {name!r}", [s.columns[name] for s in studies], studies)
             found += [Finding("coding", label, text, name) for label, text in codes]
-    found += [Finding("coding", *item) for item in _codes(outcome, [s.y for s in studies], studies)]
-    if has_units:
+    if not has_units:  # a difference is the same wherever the outcome counts from
+        codes = _codes(outcome, [study.y for study in studies], studies)
+        found += [Finding("coding", label, text) for label, text in codes]
+    if has_units or not is_fit:
         found += _units(outcome, studies)
-    return [*found, *_same_people(studies)]
+    return [*found, *_same_people(studies, within=not is_fit)]

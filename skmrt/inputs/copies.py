@@ -53,12 +53,12 @@ def _hashed_sums(study: Study) -> Array:
     return _hashed(np.add.reduceat(y.astype(float), starts), np.add.reduceat(study.arm, starts))
 
 
-def _in_two_studies(keys: Array, study: Array) -> Array:
-    """Mark the keys that another study has too."""
+def _on_two_sides(keys: Array, side: Array) -> Array:
+    """Mark the keys that stand on another side too."""
     codes = pd.factorize(keys)[0]
     last = np.empty(len(codes), dtype=int)
-    last[codes] = study
-    return np.bincount(codes, study != last[codes])[codes] > 0
+    last[codes] = side
+    return np.bincount(codes, side != last[codes])[codes] > 0
 
 
 def _by_order(study: Study) -> list[Array]:
@@ -86,13 +86,19 @@ def _log_chance(study: Study, marks: list[Array], shares: Array, person: int) ->
     return np.log(shares[study.arm[own][is_pinned]]).sum() + (n_values - 2) * np.log(_RECURS)
 
 
-def find_copies(studies: Sequence[Study]) -> dict[tuple[int, int], list[tuple[int, int]]]:
-    """Return, for pairs of studies, the pairs of participants who agree beyond chance."""
+def find_copies(
+    studies: Sequence[Study], within: bool
+) -> dict[tuple[int, int], list[tuple[int, int]]]:
+    """Return, for pairs of studies, the pairs of participants who agree beyond chance.
+
+    With `within`, a study is also compared with itself.
+    """
     sizes = np.array([len(study.lengths) for study in studies])
     study_of, first_of = np.repeat(np.arange(len(sizes)), sizes), _starts(sizes)
-    if not _in_two_studies(np.concatenate(list(map(_hashed_sums, studies))), study_of).any():
+    side = np.arange(len(study_of)) if within else study_of
+    if not _on_two_sides(np.concatenate(list(map(_hashed_sums, studies))), side).any():
         return {}  # the sums settle it for most outcomes
-    most = np.log(2 * _LEVEL / (sizes.sum() ** 2 - sizes @ sizes))
+    most = np.log(2 * _LEVEL / (sizes.sum() ** 2 - (0 if within else sizes @ sizes)))
     shares = cache(lambda j: np.bincount(studies[j].arm) / len(studies[j].arm))
     found: dict[tuple[int, int], dict[int, int]] = {}
     for marks_of in (_by_order, _by_content):
@@ -109,10 +115,11 @@ def find_copies(studies: Sequence[Study]) -> dict[tuple[int, int], list[tuple[in
             ]
         )
         first: dict[int, tuple[int, int]] = {}
-        for number in np.flatnonzero(_in_two_studies(keys, study_of)):
+        for number in np.flatnonzero(_on_two_sides(keys, side)):
             j = int(study_of[number])
             person = int(number - first_of[j])
             i, twin = first.setdefault(keys[number], (j, person))
-            if i != j and _log_chance(studies[j], marks[j], shares(j), person) < most:
+            is_new = (i, twin) != (j, person) if within else i != j
+            if is_new and _log_chance(studies[j], marks[j], shares(j), person) < most:
                 found.setdefault((i, j), {})[person] = twin
     return {pair: [(own[p], p) for p in sorted(own)] for pair, own in found.items()}

@@ -23,7 +23,7 @@ _LONG_CODES = [
     *(32741, 2147483621),  # Stata's, in a column of integers
 ]
 _CODES = np.array([9, -9, *_LONG_CODES, *np.negative(_LONG_CODES)])
-_WORDS = ("NA", "<NA>", "N/A", "#N/A", "NaN", "nan", "NULL")
+_WORDS = ("NA", "<NA>", "N/A", "#N/A", "NaN", "nan", "NULL", ".")
 _BESIDE_NINE = [7, 8, -7, -8]  # codes only where 9 or −9 is one
 
 

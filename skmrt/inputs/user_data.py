@@ -15,6 +15,7 @@ from skmrt._typing import Array
 from skmrt.exceptions import MissingGroupsWarning
 from skmrt.inputs import checks, distal, exports
 from skmrt.inputs.assembly import RowValues, advice_on_gaps, assemble, incomplete
+from skmrt.inputs.codings import refuse_other_arms
 from skmrt.inputs.selection import ONLY_STUDY, Candidates, Selection, order_studies, read_arms
 from skmrt.inputs.table import Column, Table
 from skmrt.inputs.treatment import read_probabilities, resolve_probabilities
@@ -274,6 +275,8 @@ class UserData:
     def _build(self, selection: Selection, gaps: dict[str, Array], keep: Array | None) -> Trial:
         found = self.rows_in_use(selection, keep)
         rows = found.rows
+        if selection.studies is None and len(found.studies) > 1:
+            refuse_other_arms(self.treatments, self.study_labels, rows, self.A.label)
         arms, arm = read_arms(self.treatments, self.A.label, selection, found)
         values = RowValues(
             read_outcome(self.y, rows), arm, read_probabilities(self.p_h, arms, rows)

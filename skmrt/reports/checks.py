@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from skmrt.diagnostics import Breakdown, SharedEffectsTest
+from skmrt.formulas.terms import Terms
 from skmrt.inference.rounding import pvalue_text
 from skmrt.reports.labels import Labels
 from skmrt.reports.rows import Row
@@ -45,6 +46,12 @@ def _model(target: Target, facts: Any) -> list[Any]:
     options = (facts.method, models, facts.p_r, facts.p_s, facts.controls_by_study)
     terms = [formula and set(map(str, formula.terms)) for formula in formulas]
     return [*terms, *options, target.arms, target.cov_type, target.df_method]
+
+
+def _has_shared(fit: Result, tested: Terms | None) -> bool:
+    """Tell whether a fit rests on the effects being shared given these terms."""
+    given = [part.shared or fit.target.moderators.terms for _, part in fit.facts.parts()]
+    return tested is not None and any(set(own.terms) == set(tested.terms) for own in given)
 
 
 def _of_a_test(test: Any, labels: Labels, alpha: float) -> str:
@@ -91,6 +98,7 @@ def write_checks(
             )
         if isinstance(check, SharedEffectsTest):
             sentence = _of_a_test(check, labels, alpha)
+            titles = [t for t in titles if _has_shared(results[t], check._shared)]
         else:
             model = _model(checked, check._facts)
             titles = [t for t in titles if _model(results[t].target, results[t].facts) == model]
@@ -100,5 +108,9 @@ def write_checks(
                     "that is reported as borrowing; only max_discrepancy may differ."
                 )
             sentence = _of_a_breakdown(check, rows, titles[0], checked.scale.qualifier)
-        fits = in_a_list(f"“{title}”" for title in titles) if len(results) > 1 else "these data"
+        fits = (
+            in_a_list(f"“{title}”" for title in titles)
+            if titles and len(results) > 1
+            else "these data"
+        )
         yield f"For {fits}, {sentence}".replace("\n", " ")

@@ -61,6 +61,16 @@ def test_a_discrepancy_is_not_taken_for_noise():
     assert_allclose(MODEL.fit(**shifted).borrowing_, MODEL.fit(**given).borrowing_, rtol=0.25)
 
 
+def test_a_study_that_is_left_out_may_stand_beside_a_summary():
+    _, theirs = without_study(designs.unlike(1, n=50), 1)
+    pilot = ExternalEffect.from_estimator(WCLS(controls="w").fit(**theirs), "pilot")
+    model = PWCLS("1", "1", controls="w", internal=0, external_effects=pilot)
+    ours, bounds = without_study(designs.unlike(0), 1)[0], {1: np.inf, "pilot": 0.05}
+    wanted = model.set_params(max_discrepancy=0.05).fit(**ours).conf_int()
+    found = model.set_params(max_discrepancy=bounds).fit(**arguments(designs.unlike(0))).conf_int()
+    assert_allclose(found, wanted, rtol=1e-6)
+
+
 def source(H, M, dispersion):
     return Summary("source", 30, H, [root_of(M)], root_of(dispersion * H))
 

@@ -91,6 +91,39 @@ def test_a_level_or_a_trait_that_one_study_alone_has_is_no_fault(two):
     assert not PWCLS("1", "place + mood", **COMMON).fit(frame, **ROLES).warnings_
 
 
+@pytest.mark.parametrize("column", ["place", "mood"])
+def test_text_in_one_study_and_numbers_in_the_other(two, column):
+    frame = recoded(
+        two, column, {"home": 1, "work": 2, "other": 3} | {0: ".", 1: 1, 2: 2, 3: 3, 4: 4}
+    )
+    with pytest.raises(
+        ValueError, match=f"'{column}' holds numbers in study.*text in study"
+    ) as error:
+        PWCLS("1", column, **COMMON).fit(frame, **ROLES)
+    assert flagged(frame) == [str(error.value)]
+
+
+def test_a_treatment_in_two_codings(two):
+    for call in (PWCLS("1", "1", **COMMON).fit, describe_trial):
+        with pytest.raises(ValueError, match="arms 0, 1 in study 0, but 1, 2 in study 1.*recode"):
+            call(recoded(two, "a", lambda a: a + 1), **ROLES)
+        call(recoded(two, "a", lambda a: "yes" if a else "no"), **ROLES)
+
+
+def test_a_shifted_outcome_does_not_bias_a_difference(two):
+    frame = recoded(two, "mood", lambda y: y + 1)
+    model = PWCLS("1", "1", **COMMON, max_discrepancy=0.1)
+    assert not model.fit(frame, **ROLES | {"y": "mood"}).warnings_
+
+
+def test_people_twice_in_one_study_are_flagged(two):
+    ours = two[two["study"] == 0]
+    (finding,) = flagged(
+        pd.concat([ours, ours[ours["id"] < 10].assign(id=lambda d: d["id"] + 500)])
+    )
+    assert finding.startswith("10 of the 40 participants")
+
+
 @pytest.mark.parametrize("factor", [10, 1 / 60])
 @ignoring("DiscrepancyWarning", "PrecisionWarning")
 def test_an_outcome_in_other_units(two, factor):

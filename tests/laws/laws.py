@@ -139,7 +139,7 @@ class Exemption:
 COEFFICIENTS = (
     r"coef|stderr|cov|conf_int|summary|contrast|influence_|max_bias_|shared_coef_|gamma_|weights_|"
     r"components_\.(?!df_)|control_table|missing_information_|effective_participants_|compare|"
-    r"differences|tipping_points|balance"
+    r"differences|tipping_points|balance|shares_"
 )
 EXEMPT = [
     Exemption(
@@ -163,7 +163,8 @@ EXEMPT = [
         reason="These are the coefficients of the controls as they are coded.",
     ),
     Exemption(
-        "rescale and repeat controls", "describe_trial", r"balance\[(reference_)?mean", ", w,",
+        "rescale and repeat controls", "describe_trial",
+        r"balance\[(reference_)?mean|comparison", "(^|, )w,",
         reason="A covariate's means are in its own units.",
     ),
     Exemption(

@@ -163,7 +163,7 @@ MODELS = {
     "WCLS through the origin": Model(WCLS, moderators="0 + day"),
     "WCLS, pooled, with gaps": Model(WCLS, {"pooled": True, "missing": "weight"}, "patchy"),
     "WCLS, learner, three arms": Model(WCLS, LEARNER, n_arms=3),
-    "PWCLS, raw columns": Model(PWCLS, {"outcome_model": RAW}, moderators="{}"),
+    "PWCLS, raw learner": Model(PWCLS, {"outcome_model": RAW}, moderators="{}"),
     "EMEE, three arms": Model(EMEE, EFFECTIVE, "event", n_arms=3, moderators="{}"),
     "PWCLS, estimated p_h": Model(PWCLS, {"propensity_model": "home"}, knows_p_h=False),
     "PWCLS, variance model": Model(PWCLS, {"variance_model": "x", "controls_by_study": True}),
@@ -521,6 +521,6 @@ NO_LAW = {
     "caption methods references paragraph": "These are names and words.",
     "outcome_model_ propensity_model_ density_ratio_model_ mediator_model_ estimators_ "
     "named_estimators_": "These are fitted models. What they predict reaches the figures.",
-    "RawColumns": "It hands on columns, which reach the figures of the model 'PWCLS, raw columns'.",
+    "RawColumns": "It hands on columns, which reach the figures of the model 'PWCLS, raw learner'.",
     "fit set_fit_request set_score_request set_split_request": "These return the object itself.",
 }

@@ -8,13 +8,13 @@ import pandas as pd
 from numpy.testing import assert_allclose
 from sklearn.exceptions import InconsistentVersionWarning
 
-from tests.release import program, third_program
+from tests.release import fourth_program, program, third_program
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", InconsistentVersionWarning)
     warnings.filterwarnings("ignore", "The fitted learners of this")
     found = pd.read_pickle(sys.argv[1])
-    analyses = program.analyses() | third_program.analyses()
+    analyses = program.analyses() | third_program.analyses() | fourth_program.analyses()
     for name, stored in found["pickles"].items():
         model, then, data = pickle.loads(stored), found["figures"][name], analyses[name][1]
         assert_allclose(model.summary().table, then["table"], err_msg=name)

@@ -34,17 +34,24 @@ MEDIATED_SCORE = "the score never saw the outcome model given the mediator"
 UNSEEN = "a level that an arm lacks was predicted towards zero, so the origin of y mattered"
 INFINITE = "a study with an infinite bound still set the centring"
 EVEN_ROWS = "a table's worst bias took all rows to be equally noisy"
-# What every release gave alike.
-IN_EVERY_RELEASE = {"PEMEE: score": SCORE, "three studies: score": SCORE}
+# What the first three releases gave alike.
+UNTIL_THE_THIRD = {"PEMEE: score": SCORE, "three studies: score": SCORE}
+CHANCE = "the weights under a bound followed chance differences in the studies' noise"
+SINCE_BOUNDS = {
+    **dict.fromkeys(["a noisier study", "a noisier study's file", "a bounded table"], CHANCE),
+    **dict.fromkeys(["a table of varied people", "breakdown", "a borderline breakdown"], CHANCE),
+    "missing, by formula": "the studies shared a named model of missingness",
+}
 # Analyses and tools whose released figures were wrong, by release, with the reason.
 CORRECTED = {
     "4dd9e3d": {
-        **IN_EVERY_RELEASE,
+        **UNTIL_THE_THIRD,
         "three studies, tilted": "a weight matrix for each external study biased the combination",
         "cross-fitted p_h": "a learner's miscalibration went into the estimate",
     },
     "36e69f1": {
-        **IN_EVERY_RELEASE,
+        **UNTIL_THE_THIRD,
+        **SINCE_BOUNDS,
         "cross-fitted p_h: score": SCORE,
         "a noisier study": DISPERSION,
         "a noisier study's file": DISPERSION,
@@ -64,7 +71,8 @@ CORRECTED = {
         "bounded width": CENTRING,
     },
     "e243009": {
-        **IN_EVERY_RELEASE,
+        **UNTIL_THE_THIRD,
+        **SINCE_BOUNDS,
         "cross-fitted p_h: score": SCORE,
         "MCEE: score": MEDIATED_SCORE,
         "MCEE, learners: score": MEDIATED_SCORE,
@@ -85,11 +93,21 @@ CORRECTED = {
         "a term beside its square": "a term's name also stood for other terms of its variable",
         "report": "different quantities of two fits shared a row",
     },
-    "6370a41": {},
+    "6370a41": SINCE_BOUNDS,
 }
-# The search for √λ stops within 1e-4, and rounding can decide where. At one of these 21 bounds, a
-# change of 1e-9 in the bound moves the table by 3e-4, and so does another order of arithmetic.
-SEARCHED = {"breakdown": 1e-3}
+# Releases stopped their search for √λ within 1e-4, which moves these figures by a few times that.
+SEARCHED = dict.fromkeys(
+    [
+        *("a bound", "a bound, three arms", "a bounded file", "a bounded risk", "bounds by study"),
+        *(
+            "a bound, alike studies",
+            "a bound, varied people",
+            "breakdown of a shift",
+            "bounded width",
+        ),
+    ],
+    1e-3,
+)
 RUNS = [(commit, written) for commit, programs in RELEASES.items() for written in programs]
 
 pytestmark = pytest.mark.filterwarnings("ignore::skmrt.exceptions.SkmrtWarning")

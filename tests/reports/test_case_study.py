@@ -183,3 +183,11 @@ def test_sensitivity_says_that_it_barely_tests_a_slope(trial):
         assert "diagnostics.breakdown" in text
     assert "breakdown" not in str(level)
     assert not plotting.plot_sensitivity(sloped, "Intercept").get_title()
+
+
+def test_a_test_of_shared_effects_names_only_the_fits_with_its_moderators(df):
+    models = {"narrow": make(PWCLS), "wide": make(PWCLS, shared_moderators="x1 + x2 + x3")}
+    fits = {title: fit(model, df) for title, model in models.items()}
+    check = shared_effects_test(fits["narrow"], df, **COLUMNS)
+    assert "For “narrow”, a Wald test" in report(fits, checks=[check]).methods
+    assert "For these data, a Wald test" in report(fits["wide"], checks=[check]).methods
