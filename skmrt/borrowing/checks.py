@@ -3,7 +3,7 @@
 import numpy as np
 
 from skmrt._messages import listing, note
-from skmrt.borrowing.discrepancy import warn_of_discrepancy
+from skmrt.borrowing.discrepancy import warn_of_a_repeated_study, warn_of_discrepancy
 from skmrt.borrowing.equation import SharedFit
 from skmrt.borrowing.linearised import linearise
 from skmrt.borrowing.misfit import Refit, warn_of_misfit
@@ -26,6 +26,8 @@ def check_shared_effect(
     if fit is None:
         return
     analysis = fit.equation.analysis
+    if fit.summaries:
+        warn_of_a_repeated_study(fit)
     in_use = np.flatnonzero(fit.lambdas)
     summaries = [fit.sources[j].name for j in in_use if j not in analysis.all_studies]
     if summaries and analysis.spec.shared.variables:

@@ -1,5 +1,7 @@
-"""The check that no source's own estimate refutes its bound."""
+"""The check that no source's own estimate refutes its bound, or repeats another's."""
 
+import itertools
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 
@@ -11,13 +13,15 @@ from skmrt._typing import Array
 from skmrt.borrowing.equation import SharedFit
 from skmrt.borrowing.linearised import Linearised
 from skmrt.borrowing.sources import Source, Summary
-from skmrt.exceptions import DiscrepancyWarning, EstimationError
+from skmrt.exceptions import CodingWarning, DiscrepancyWarning, EstimationError
 from skmrt.inference.degrees import satterthwaite_df
 from skmrt.inference.testing import wald_test
 
 _LEVEL = 0.001  # for each source: the advice is to give up borrowing, so it must rarely be wrong
 _LEVEL_OF_ALL = 0.01  # where there are many
 _SCREEN_LEVEL = 0.02  # far above those, since the screen is a first-order one
+_TOO_CLOSE = 0.05  # for all summaries together; other controls move an estimate a little
+_ALIKE = 1.25  # ratio of the standard errors of one study under two sets of controls
 _NULL = 1e-9  # relative size that is rounding
 
 
@@ -62,14 +66,48 @@ def _refitted(own: SharedFit, study: int) -> _Own:
     return _Own(own.tau.theta, phi, own.unknown, len(phi))
 
 
-def _may_differ(source: _Own, internal: _Own) -> bool:
-    common = common_directions(source.unknown, internal.unknown)
+def _tail(source: _Own, other: _Own) -> float:
+    """Return the chance that independent estimates of one effect differ by more than these."""
+    common = common_directions(source.unknown, other.unknown)
     if not common.size:
-        return False
-    gap = (source.theta - internal.theta) @ common
-    phi = np.vstack([source.phi, internal.phi]) @ common
+        return np.nan
+    gap = (source.theta - other.theta) @ common
+    phi = np.vstack([source.phi, other.phi]) @ common
     statistic = gap @ np.linalg.lstsq(phi.T @ phi, gap, rcond=None)[0]
-    return bool(special.chdtrc(len(gap), statistic) < _SCREEN_LEVEL)
+    return float(special.chdtrc(len(gap), statistic))
+
+
+def _are_twins(source: _Own, other: _Own, level: float) -> bool:
+    common = common_directions(source.unknown, other.unknown)
+    low, high = sorted(float(np.linalg.norm(own.phi @ common)) for own in (source, other))
+    return 1 - _tail(source, other) < level and high < _ALIKE * low
+
+
+def warn_of_a_repeated_study(fit: SharedFit) -> None:
+    """Warn of a summary that has exactly the size of a study in X.
+
+    Where everyone has equally many rows, one design can give two trials one size. Their estimates
+    must then also be closer than independent ones would be.
+    """
+    equation, trial = fit.equation, fit.equation.analysis.trial
+    summaries = zip(equation.analysis.spec.external_effects, fit.summaries, strict=True)
+    for (effect, summary), (study, counts) in itertools.product(
+        summaries, enumerate(trial.counts())
+    ):
+        if (counts["participants"], counts["rows"]) != (effect.n_participants, effect.n_rows):
+            continue
+        with suppress(EstimationError):
+            if not np.ptp(trial.lengths[trial.participant_study == study]):
+                own = _refitted(equation.alone(study), study)
+                if not _are_twins(_of_summary(summary), own, _TOO_CLOSE / len(fit.summaries)):
+                    continue
+        warn(
+            f"The summary {effect.name!r} has exactly the size of study {counts['study']!r} in X: "
+            f"{effect.n_participants:,} participants and {effect.n_rows:,} rows. If it is of the "
+            "same people, they are counted twice and the intervals are too short. Pass their rows "
+            "or their summary, and not both.",
+            CodingWarning,
+        )
 
 
 def _pvalue(fit: SharedFit, number: int, internal: _Own) -> float:
@@ -109,7 +147,7 @@ def warn_of_discrepancy(fit: SharedFit, sums: Linearised) -> None:
         return _to_first_order(fit, sums, number)
 
     internal = roughly(0)
-    suspects = [number for number in in_use if _may_differ(roughly(number), internal)]
+    suspects = [number for number in in_use if _tail(roughly(number), internal) < _SCREEN_LEVEL]
     refuted = {}
     refit_internal = cache(lambda: _refitted(equation.alone(0, fit.rows), 0))
     for number in suspects:

@@ -11,7 +11,7 @@ from skmrt._typing import Array
 from skmrt.borrowing.sources import Summary
 from skmrt.borrowing.tables import inverse, scaled_like_internal, warn_if_spread_otherwise
 from skmrt.equations.combine import root_of
-from skmrt.exceptions import CodingWarning, OutcomeWarning
+from skmrt.exceptions import OutcomeWarning
 from skmrt.external.effect import ExternalEffect
 from skmrt.external.matching import Match, match_columns
 from skmrt.fitting.analysis import Analysis
@@ -93,18 +93,6 @@ def _check_kind(analysis: Analysis, effect: ExternalEffect, arms: list[str]) -> 
         )
 
 
-def _warn_of_the_same_study(analysis: Analysis, effect: ExternalEffect) -> None:
-    for study in analysis.trial.counts():
-        if (study["participants"], study["rows"]) == (effect.n_participants, effect.n_rows):
-            warn(
-                f"The summary {effect.name!r} has exactly the size of study {study['study']!r} in "
-                f"X: {effect.n_participants:,} participants and {effect.n_rows:,} rows. If it is "
-                "of the same people, they are counted twice and the intervals are too short. Pass "
-                "their rows or their summary, and not both.",
-                CodingWarning,
-            )
-
-
 def _warn_of_another_outcome(analysis: Analysis, effect: ExternalEffect) -> None:
     theirs, ours = effect._fields["outcome"], analysis.data.y.name
     if theirs and ours and theirs != ours:
@@ -123,7 +111,6 @@ def match_summary(
     fields, design, labels = effect._fields, analysis.f_s.design, analysis.trial.arms.labels
     _check_kind(analysis, effect, arms := list(map(str, labels)))
     _warn_of_another_outcome(analysis, effect)
-    _warn_of_the_same_study(analysis, effect)
     require_portable(analysis.f_s.encoder)
     match = match_columns(
         fields, analysis.f_s.encoder, names_by_arm(labels, design.kept_names), arms

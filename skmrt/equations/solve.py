@@ -12,7 +12,6 @@ MOST_STEPS = 40
 _MOST_HALVINGS = 30
 # Convergence is quadratic, so a full step this small leaves an error near its square.
 _SMALL_STEP = 1e-6
-_LAST_STEP = 5e-8  # changes the Jacobian too little to be worth another pass over the rows
 
 
 class NotConverged(EstimationError):
@@ -49,9 +48,7 @@ def solve_newton(block: Block) -> int:
     for _ in range(MOST_STEPS):
         start, step = block.theta, inverse.matrix @ score
         size = np.abs(step).max() / (1 + np.abs(start).max())
-        if size < _LAST_STEP:
-            block.theta = start + step
-        else:
+        if size > _SMALL_STEP**2:
             score, jacobian = _damped_step(block, start, step, score, inverse, size < _SMALL_STEP)
             if not np.isfinite(jacobian).all() or (inverse := Inverse(jacobian)).rank < rank:
                 break

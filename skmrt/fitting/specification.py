@@ -159,7 +159,7 @@ class Specification:
             names = set(columns_of(error)).intersection(data.table.names)
             for name in names if "holds text" in str(error) else ():
                 if mixed := text_beside_numbers(data.table.column(name), data.study_labels):
-                    error.args = (mixed,)
+                    error.args = (f"{mixed} {error}",)
             models = (self.outcome_model, self.propensity_model, self.missingness_model)
             names &= {*self.controls.variables} - {*self.shared.variables}
             if names and "is missing" in str(error) and any(hasattr(m, "fit") for m in models):

@@ -266,7 +266,7 @@ class Result:
             tables[f"{printed.capitalize()}, with {level}"] = back.set_axis(
                 [printed, "lower", "upper"], axis=1
             )
-        if self.shares is not None and len(self.shares) > 1:
+        if len(self.facts.sources) > 1 and self.facts.sources[0].shares:
             tables["Each study's share of the estimate"] = (
                 self._share_table().round(3) + 0.0
             )  # no -0

@@ -5,8 +5,8 @@ from formulaic.transforms import TRANSFORMS
 from numpy.testing import assert_allclose
 
 from skmrt import PWCLS, WCLS
+from skmrt.formulas import splines
 from skmrt.formulas.encoding import encode
-from skmrt.formulas.splines import bs
 from skmrt.formulas.terms import parse
 from skmrt.inputs.table import Table
 from skmrt.inputs.trial import FeatureStore
@@ -81,7 +81,7 @@ def test_knots_and_centres_are_the_internal_studys(df, moderators, shared):
 def test_b_splines_are_formulaics_within_the_range_and_beyond(options, floor):
     x, ours, theirs = np.maximum(np.random.default_rng(0).normal(size=200), floor), {}, {}
     for values in (x, np.linspace(-5, 5, 21)):
-        found = bs(values, **options, _state=ours)
+        found = splines.bs(values, **options, _state=ours)
         wanted = TRANSFORMS["bs"](values, **options, extrapolation="extend", _state=theirs)
         assert (list(found), ours) == (list(wanted), theirs)
         assert_allclose(list(found.values()), list(wanted.values()), atol=1e-10)

@@ -100,7 +100,8 @@ def test_text_in_one_study_and_numbers_in_the_other(two, column):
         ValueError, match=f"'{column}' holds numbers in study.*text in study"
     ) as error:
         PWCLS("1", column, **COMMON).fit(frame, **ROLES)
-    assert flagged(frame) == [str(error.value)]
+    (finding,) = flagged(frame)
+    assert str(error.value).startswith(finding)
 
 
 def test_a_treatment_in_two_codings(two):
@@ -169,6 +170,8 @@ def test_a_summary_of_a_study_in_x(two):
     with pytest.warns(CodingWarning, match="exactly the size of study 1"):
         model.fit(two, **ROLES)
     assert not model.fit(two[two["study"] == 0], **ROLES).warnings_
+    twin = designs.unlike(1)["X"]  # other people, in a design of the same size
+    assert not model.fit(twin, **ROLES).warnings_
 
 
 def test_rs_na_as_polars_reads_it(two, tmp_path):

@@ -8,6 +8,7 @@ import sys
 import warnings
 from functools import cache
 
+import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
@@ -96,18 +97,10 @@ CORRECTED = {
     "6370a41": SINCE_BOUNDS,
 }
 # Releases stopped their search for √λ within 1e-4, which moves these figures by a few times that.
-SEARCHED = dict.fromkeys(
-    [
-        *("a bound", "a bound, three arms", "a bounded file", "a bounded risk", "bounds by study"),
-        *(
-            "a bound, alike studies",
-            "a bound, varied people",
-            "breakdown of a shift",
-            "bounded width",
-        ),
-    ],
-    1e-3,
-)
+SEARCHED = {
+    *("a bound", "a bound, three arms", "a bounded file", "a bounded risk", "bounds by study"),
+    *("a bound, alike studies", "a bound, varied people", "breakdown of a shift", "bounded width"),
+}
 RUNS = [(commit, written) for commit, programs in RELEASES.items() for written in programs]
 
 pytestmark = pytest.mark.filterwarnings("ignore::skmrt.exceptions.SkmrtWarning")
@@ -185,6 +178,16 @@ def assert_same_figures(now, then, rtol=1e-6):
             assert_allclose(now[name], old, rtol=rtol, atol=1e-10, err_msg=name)
 
 
+def assert_near_figures(now, then):
+    """An entry near zero moves as far as its neighbours, so each is judged by its whole column."""
+    for name, old in then.items():
+        old = pd.DataFrame(old) if np.ndim(old) else pd.DataFrame([old])
+        new = pd.DataFrame(now[name] if np.ndim(now[name]) else [now[name]])
+        for column, values in old.select_dtypes("number").items():
+            size = 1 if column == "pvalue" else values[np.isfinite(values)].abs().max()
+            assert_allclose(new[column], values, 0, 1e-3 * np.nan_to_num(size), err_msg=name)
+
+
 def assert_same_unless_corrected(commit, name, now, then):
     """A correction is listed as "name", or as "name: figure" where the others must stay."""
     corrected = {
@@ -193,7 +196,7 @@ def assert_same_unless_corrected(commit, name, now, then):
         if {name, f"{name}: {figure}"} & CORRECTED[commit].keys()
     }
     kept = {figure: then[figure] for figure in then.keys() - corrected.keys()}
-    assert_same_figures(now, kept, SEARCHED.get(name, 1e-6))
+    (assert_near_figures if name in SEARCHED else assert_same_figures)(now, kept)
     if corrected:
         # A whole analysis must differ by more than an optimizer's last digits.
         least = 1e-3 if name in CORRECTED[commit] else 1e-6

@@ -347,7 +347,7 @@ def test_each_sentence_about_borrowing_names_its_fits_and_its_study(df):
     }
     methods = report(fits).methods
     for s in (0, 2):
-        own = methods.partition(f"For “from {s}”, ")[2].partition("For “")[0]
+        own = " ".join(re.findall(f"For “from {s}”, (.*?)(?=For “|\n)", methods))
         assert re.search(f"borrowed from the study “{s}”.*data of “{s}” were {IN_FULL}", own)
 
 
