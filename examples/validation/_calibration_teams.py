@@ -41,6 +41,13 @@ def sensors(options: argparse.Namespace) -> None:
     show("A sensor with 20% gaps", run(models, _with_a_sensor, options), COLUMNS)
 
 
+def _one_confounded(seed: Any) -> Data:
+    each = {"effect": lambda d: 0.2}
+    return designs.trial(seed, 0.2, each | {"n": 40}, each | {"n": 80, "confounding": 1.5}) | {
+        "p_h": None
+    }
+
+
 def responses(options: argparse.Namespace) -> None:
     """Name a model of missingness, or of p_h, where the studies differ in it."""
     weighted = partial(PWCLS, "1", "home", controls="w", internal=0, missing="weight")
@@ -53,7 +60,11 @@ def responses(options: argparse.Namespace) -> None:
         formula: PWCLS("1", "1", controls="x", internal=0, propensity_model=formula)
         for formula in ("w", "w * study")
     }
-    show("confounded_unalike", run(models, designs.confounded_unalike, options), COLUMNS)
+    show(
+        "One study confounded, and p_h estimated in both",
+        run(models, _one_confounded, options),
+        COLUMNS,
+    )
 
 
 def _two_teams(change: Change, seed: int) -> bool:

@@ -9,9 +9,10 @@ from skmrt._messages import listing, silenced, warn
 from skmrt._typing import Array
 from skmrt.equations.combine import Estimate
 from skmrt.equations.dual import total
+from skmrt.equations.kept import KeptSums
 from skmrt.exceptions import EstimationError, PrecisionWarning
 from skmrt.fitting.analysis import Analysis
-from skmrt.fitting.blocks import UNWEIGHTED, Regression
+from skmrt.fitting.blocks import UNWEIGHTED, Regression, Weighting, least_squares
 from skmrt.fitting.carriers import people_in
 from skmrt.fitting.scales import equations_of
 from skmrt.inference.intervals import Inference
@@ -23,7 +24,7 @@ from skmrt.results.target import names_by_arm
 _CLEAR_LOSS = 1.1
 _CLEAR_Z = 1.28
 _GROSS_LOSS = 1.25
-_SCREEN = 0.9  # of variances, well short of a clear loss, since the screen is a first-order one
+_SCREEN = 1.05  # of variances; it stops short of a clear loss, since the screen is a rough one
 _NOISIER = 1.3  # ratio of variances that is named as the cause; it about gives a clear loss
 _TINY_STUDY = 10  # participants, below which a standard error is itself uncertain by a quarter
 _ROUNDING = 1e-9  # relative to the outcome: residuals this small mean an exact fit
@@ -72,16 +73,22 @@ def _likely_cause(analysis: Analysis, shared: Regression, own: Regression, can_w
     return f"{cause} Leave out the study that is at fault, or do not borrow."
 
 
-def _to_first_order(fit: Regression) -> Array:
-    """Return the sandwich variances with the controls held fixed, which take one short pass."""
-    design = fit.unknowns[0].design
+def _roughly_alone(analysis: Analysis) -> Array:
+    """Return the internal study's own sandwich variances by WCLS, with the controls held fixed.
+
+    That takes two short passes. Over the squared mean, it is a guide to a relative risk's too.
+    """
+    fit, design = least_squares(analysis, analysis.r_level, [0], UNWEIGHTED), analysis.f_r.design
     scores, jacobians = fit.block.linearise(fit.unknowns, lambda rows: rows.of(design.columns))
     to_raw = np.kron(np.eye(len(fit.unknowns)), design.to_raw)
-    return np.sum((scores @ (to_raw @ np.linalg.pinv(jacobians[0])).T) ** 2, axis=0)
+    variances = np.sum((scores @ np.linalg.solve(jacobians[0].T, to_raw.T)) ** 2, axis=0)
+    if analysis.spec.scale.follows_baseline:
+        return variances / analysis.trial.y[analysis.trial.spans[0]].mean() ** 2
+    return variances
 
 
-def _on_internal_rows(analysis: Analysis, variance: Array) -> tuple[Regression, str] | None:
-    """Fit the internal rows alone, and say how if there was a choice; None if `variance` is less.
+def _on_internal_rows(analysis: Analysis) -> tuple[Regression, str]:
+    """Fit the internal rows alone, and say how if there was a choice.
 
     No learner is trained again. The other studies may have spoilt it, so the fit with its
     predictions competes with the fit without them.
@@ -95,11 +102,11 @@ def _on_internal_rows(analysis: Analysis, variance: Array) -> tuple[Regression, 
         }
     with silenced():
         fits = {
-            how: regress(analysis, analysis.r_level, analysis.internal, UNWEIGHTED)
+            how: regress(
+                analysis, analysis.r_level, analysis.internal, Weighting(kept=KeptSums(np.ones(1)))
+            )
             for how, regress in ways.items()
         }
-        if all((variance < _SCREEN * _to_first_order(fit)).all() for fit in fits.values()):
-            return None
         variances = {how: np.sum(fit.phi(spec.cov_type) ** 2) for how, fit in fits.items()}
     how = min(variances, key=variances.__getitem__)
     return fits[how], how
@@ -144,11 +151,11 @@ def warn_if_less_precise(
         measure = "95% interval of length"
     ours = np.sum(phi**2, axis=0)
     try:
-        if (found := _on_internal_rows(analysis, ours)) is None:
+        if spec.outcome_model is None and (ours < _SCREEN * _roughly_alone(analysis)).all():
             return
-    except EstimationError:
+        own, how = _on_internal_rows(analysis)
+    except (EstimationError, np.linalg.LinAlgError):
         return
-    own, how = found
     alone = own.estimate.phi(spec.cov_type)
     theirs = np.sum(alone**2, axis=0)
     # A variance is a sum over participants, so their scatter says what gap chance could give.

@@ -91,7 +91,7 @@ def set_apart_by(fit: SharedFit) -> list[tuple[str, ...]]:
     analysis = fit.equation.analysis
     design, encoder = analysis.f_s.design, analysis.f_s.encoder
     H = (fit.totals if fit.in_full is None else fit.in_full)[:, : design.rank, : design.rank]
-    constant = design.columns.mean(axis=1)
+    constant = design.columns.mean(axis=1)  # on an orthonormal basis, the θ that gives 1
     is_apart = _kept_of_size(H, constant, np.eye(design.rank)) < _NEXT_TO_NOTHING
     if not is_apart[1:].any() or not encoder.terms.variables:
         return [()] * len(H)

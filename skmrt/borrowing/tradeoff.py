@@ -155,17 +155,12 @@ class Tradeoff:
             lengths, slopes = self._lengths_and_slopes(lambdas, dispersions)
             return float(lengths @ unit), 2 * scale * roots * (slopes[free] @ unit)
 
-        largest = scale**-0.5
-        found = optimize.minimize(
-            length,
-            np.full(len(free), (len(free) + 1) ** -0.5),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=optimize.Bounds(-largest, largest),
-            # To rounding, so that the order of the rows does not show in the printed figures.
-            options={"ftol": 1e-15, "gtol": 1e-10, "maxcor": 30},
-        )
-        return np.minimum(scale * found.x**2, 1).round(12)  # so that a weight in full is exactly 1
+        start, limits = np.full(len(free), (len(free) + 1) ** -0.5), np.outer(scale**-0.5, [-1, 1])
+        # To rounding, so that the order of the rows does not show in the printed figures.
+        found = optimize.fmin_l_bfgs_b(length, start, bounds=limits, m=30, factr=4.5, pgtol=1e-10)[
+            0
+        ]
+        return np.minimum(scale * found**2, 1).round(12)  # so that a weight in full is exactly 1
 
     def _factor_at_which_none_loses(self, lambdas: Array) -> float:
         """Scale the external λ down, if a coefficient's interval is longer than with none.

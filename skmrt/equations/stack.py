@@ -71,6 +71,12 @@ class Unknown:
             value = self.theta @ rows.of(self.design.columns)
         return Dual(value, {self: 1.0}) if rows.tracks(self) else value
 
+    def shift(self, moves: Array, rows: Rows) -> Array:
+        """Return how far each row's predictor moves, given a move of θ for each participant."""
+        if self.design.is_constant:
+            return rows.spread(moves)[0]
+        return np.einsum("dn,dn->n", rows.spread(moves), rows.of(self.design.columns))
+
     @property
     def coef(self) -> Array:
         """The coefficients on the raw columns."""
@@ -248,10 +254,7 @@ class Block:
                         earlier[unknown] = unknown.influence()
                         cross[unknown] = np.zeros((self.size, unknown.design.rank))
                     if unknown not in shifts:
-                        spread = rows.spread(earlier[unknown].jackknife)
-                        shifts[unknown] = np.einsum(
-                            "dn,dn->n", spread, rows.of(unknown.design.columns)
-                        )
+                        shifts[unknown] = unknown.shift(earlier[unknown].jackknife, rows)
                     cross[unknown][part] -= _cross(z, partial, unknown, rows)
                     left_out = left_out - partial * shifts[unknown]
                 own = (rows.participants, part)

@@ -119,7 +119,8 @@ class Method(SingleMethod):
             result = state["_result"]
             equations_of(analysis).check_estimate(analysis, result.estimate)
             self._check(analysis, solution, result.inference)
-        result.facts = replace(result.facts, notes=(*notes, *result.facts.notes))
+        if notes:
+            result.facts = replace(result.facts, notes=(*notes, *result.facts.notes))
         return state
 
 

@@ -101,9 +101,10 @@ def _apportion(result: Result, analysis: Analysis, solution: Solution) -> None:
     gradient = solution.projection.gradient if solution.projection else solution.gradient
     if shared is not None and gradient is not None:
         projected = shares.of_projection(shared, gradient)
-        apart = zip(result.facts.sources, shares.set_apart_by(shared), strict=True)
-        sources = tuple(replace(source, set_apart_by=names) for source, names in apart)
-        result.facts = replace(result.facts, sources=sources)
+        if any(apart := shares.set_apart_by(shared)):
+            pairs = zip(result.facts.sources, apart, strict=True)
+            sources = tuple(replace(source, set_apart_by=names) for source, names in pairs)
+            result.facts = replace(result.facts, sources=sources)
     if isinstance(found, Combination):
         result.apportion(shares.of_combination(analysis, found.weights, projected))
     elif projected is not None:

@@ -124,7 +124,10 @@ def weigh_and_centre(analysis: Analysis, level: Level, rows: Rows) -> tuple[Valu
 
 def inverse_probability(analysis: Analysis, rows: Rows, value: Value) -> Value:
     """Divide by p_h(A), and multiply by O/π."""
-    value = value / dot(list(rows.of(analysis.trial.received)), analysis.p_h(rows))
+    if rows.study in analysis.trial.unknown_p_h:
+        value = value / dot(list(rows.of(analysis.trial.received)), analysis.p_h(rows))
+    else:
+        value = value * rows.of(analysis.trial.inverse_p_h)
     return value if analysis.missingness is None else value * analysis.observed(rows)
 
 

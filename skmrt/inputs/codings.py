@@ -115,6 +115,8 @@ class _Scale(NamedTuple):
     @classmethod
     def of(cls, values: Array) -> "_Scale | None":
         """Describe whole numbers that vary."""
+        if (values[:5] % 1 > 0).any():  # which settles it for most measurements
+            return None
         some = _sample(values)
         if not len(some) or (some != some.round()).any():
             return None

@@ -139,6 +139,11 @@ class Trial:
         return (self.arm == np.arange(len(self.arms.labels))[:, None]).astype(float)
 
     @lazy
+    def inverse_p_h(self) -> Array:
+        """1 / p_h(A), where it is given. Every pass over the rows needs it."""
+        return 1 / np.einsum("kn,kn->n", self.received, self.p_h)
+
+    @lazy
     def seen(self) -> Array:
         """Mark the rows whose outcome is observed."""
         return np.ones(len(self.y), dtype=bool) if self.observed is None else self.observed

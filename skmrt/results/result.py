@@ -173,7 +173,7 @@ class Result:
         sources = self.facts.sources
         studies = pd.Index([source.study for source in sources], name="study", tupleize_cols=False)
         terms = pd.Index(self.inference.names, name="term")
-        return pd.DataFrame([source.shares for source in sources], studies, terms)
+        return pd.DataFrame(np.array([source.shares for source in sources]), studies, terms)
 
     def warn_of_few_people(self) -> None:
         """Warn where the standard degrees of freedom far exceed a coefficient's participants."""
