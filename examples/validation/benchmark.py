@@ -21,6 +21,10 @@ import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
 from _report import OWN, SHARED, TILTED
+from sklearn.base import BaseEstimator, clone
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GroupKFold
 
 from skmrt import DCEE, DRWCLS, MCEE, PETWCLS, PWCLS, WCLS, ExternalEffect
 from skmrt.datasets import make_distal_mrt, make_mrt
@@ -183,6 +187,30 @@ def options() -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
+def _learn_alone(learner: BaseEstimator, frame: pd.DataFrame) -> None:
+    """Make the fits and predictions that cross-fitting needs: five folds of two arms."""
+    X, y, arms = frame[["x1", "x2", "x3"]], frame["y"], frame["a"].to_numpy()
+    for train, test in GroupKFold(5).split(X, groups=frame["user_id"]):
+        for arm in (0, 1):
+            rows = train[arms[train] == arm]
+            clone(learner).fit(X.iloc[rows], y.iloc[rows]).predict(X.iloc[test])
+
+
+def learners() -> pd.DataFrame:
+    """Seconds for P-WCLS with an outcome learner, beside that learner's own fits."""
+    rows = {}
+    for n_rows, rounds in ((16_000, 5), (160_000, 3)):
+        frame = simulate(n_rows)
+        for learner in (LinearRegression(), HistGradientBoostingRegressor(random_state=0)):
+            tasks = {
+                "learner alone": partial(_learn_alone, learner, frame),
+                "in PWCLS": partial(fit, PWCLS(**SHARED, outcome_model=learner), frame),
+            }
+            rows[n_rows, type(learner).__name__] = race(tasks, rounds)
+    table = pd.DataFrame(rows).T
+    return table.assign(ratio=table["in PWCLS"] / table["learner alone"])
+
+
 def _with_summaries(count: int) -> Callable[[], object]:
     owners = (make_mrt(40, 0, random_state=seed + 1).arguments for seed in range(count))
     fits = (WCLS("x1 + x2", controls="x3").fit(**rows) for rows in owners)
@@ -270,7 +298,7 @@ def main() -> None:
     """Run the parts named on the command line, or all of them."""
     parts = {
         part.__name__: part
-        for part in (speed, layouts, scaling, wide, options, counts, tools, bounds, plans)
+        for part in (speed, layouts, scaling, wide, options, learners, counts, tools, bounds, plans)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="|".join(parts))

@@ -425,7 +425,7 @@ def describe_trial(model, case):
     return found, {
         **attributes(found, "by_study", "by_time", "balance", "cells"),
         "by_participant": people.assign(**last),
-        "comparison": found.comparison.drop(index=model.y),  # whose means have units and an origin
+        "comparison": found.comparison.drop(model.y, level=0),  # its means have units and an origin
         "flags": pd.Series([original(tuple(flag)) for flag in flags]).value_counts(),
     }
 
