@@ -1,5 +1,7 @@
 """Which learners see X's own columns, and whether they may see those that they name."""
 
+import re
+
 import pandas as pd
 from sklearn.compose import make_column_selector
 
@@ -38,6 +40,7 @@ def raw_columns(designs: Designs) -> dict[str, list[str]]:
             for name in found[argument]:
                 _check(designs, argument, name, encoder)
         _warn_of_empty_selectors(designs, argument, encoder, named)
+        _warn_of_empty_patterns(designs, argument, encoder, named)
     return found
 
 
@@ -96,10 +99,31 @@ def _warn_of_empty_selectors(
             "The learner sees its formula's encoded columns, which are all floats. Start its "
             "pipeline with skmrt.preprocessing.RawColumns(), and select"
             if named is None
-            else "RawColumns hands on numbers as floats and text as categories. Select"
+            else "RawColumns hands on numbers and booleans as floats, and text as categories. "
+            "Select"
         )
         warn(
             f"A selector by dtype in {argument} finds no column, so its branch does nothing. "
             f"{cause} text such as {listing(text[:1])} with dtype_include='category'.",
             PipelineWarning,
         )
+
+
+def _warn_of_empty_patterns(
+    designs: Designs, argument: str, encoder: Encoder, named: list[str] | None
+) -> None:
+    """Warn where a selector by pattern is for columns of X that the learner does not see."""
+    seen = encoder.names if named is None else [*encoder.terms.variables, *named]
+    for selector in selections_of(getattr(designs.spec, argument)):
+        if not isinstance(selector, make_column_selector) or selector.pattern is None:
+            continue
+        matches = re.compile(selector.pattern).search
+        meant = [name for name in designs.data.features if matches(name)]
+        if meant and not any(map(matches, seen)):
+            warn(
+                f"The selector {selector.pattern!r} in {argument} finds no column, so its branch "
+                f"does nothing. The learner sees only {listing(seen)}. To give it "
+                f"{listing(meant)}, start its pipeline with a skmrt.preprocessing.RawColumns that "
+                "names them.",
+                PipelineWarning,
+            )

@@ -11,6 +11,7 @@ from skmrt._typing import Array
 from skmrt.formulas.limits import check_width
 
 MOST_DEGREE = 50  # the work grows with its square, and the columns are collinear long before
+_BATCH = 1 << 14  # rows, which are transposed while they are in the cache
 TIED_KNOTS = (
     "tied knots, as when many rows share one value. Lower df, or give distinct knots=[...] inside "
     "the range."
@@ -71,7 +72,10 @@ def bs(
     if (np.diff(every[degree : len(every) - degree]) <= 0).any():  # scipy cannot extend from a tie
         return by_formulaic(x)
     basis = BSpline(every, np.eye(len(every) - degree - 1)[:, list(columns)], degree)
-    columns.update(zip(columns, np.ascontiguousarray(basis(x).T), strict=True))
+    values = np.empty((len(columns), len(x)))
+    for start in range(0, len(x), _BATCH):
+        values[:, start : start + _BATCH] = basis(x[start : start + _BATCH]).T
+    columns.update(zip(columns, values, strict=True))
     return columns
 
 

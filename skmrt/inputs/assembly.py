@@ -122,6 +122,7 @@ def assemble(
         selection.unmeasured_rows(found.studies, found.study[order]) if selection.unmeasured else {}
     )
     fix = advice_on_gaps(selection, values)
+    lost = np.setdiff1d(keys[dropped], key) if dropped.any() else key[:0]
     return Trial(
         y=y,
         observed=observed,
@@ -141,7 +142,5 @@ def assemble(
         unavailable=np.bincount(found.unavailable_study, minlength=n_studies),
         dropped=np.bincount(found.study[dropped], minlength=n_studies),
         weightless=np.bincount(found.study[~(is_kept | dropped)], minlength=n_studies),
-        dropped_participants=np.bincount(
-            np.setdiff1d(keys[dropped], key) // n_ids, minlength=n_studies
-        ),
+        dropped_participants=np.bincount(lost // n_ids, minlength=n_studies),
     )

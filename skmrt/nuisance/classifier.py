@@ -97,6 +97,23 @@ def fit_formula(
     return Classifier(probabilities, recipe, logits, learners, separated)
 
 
+def _with_lost_indicators(task: Task, columns: Columns, given: LearnerInput) -> Columns:
+    """Put back each indicator of a study or an arm that a pipeline's transformers lost.
+
+    A ColumnTransformer drops what it does not name, and users do not know of these columns.
+    """
+    trial, rows = task.trial, task.rows()
+    features = columns.design.columns[:, rows].T
+
+    def is_lost(marked: Array) -> bool:
+        fitted = features @ np.linalg.lstsq(features, marked[rows].astype(float), rcond=None)[0]
+        return bool(np.abs(marked[rows] - fitted).max() > _SAME_PROBABILITY)
+
+    studies = [study for study in given.studies if is_lost(trial.study == study)]
+    arms = [arm for arm in given.arms if is_lost(trial.arm == arm)]
+    return columns.with_indicators(trial, studies, arms)
+
+
 def _stack_learner(
     task: Task, learner: Any, learner_input: LearnerInput, fitter: CrossFitter
 ) -> Classifier | None:
@@ -118,7 +135,13 @@ def _stack_learner(
     penalty = penalty_on(design, ridge, len(task.classes))
     fit = fit_formula(task, Columns(design, recipe), penalty, [model])
     ours = softmax([logit.theta @ design.columns[:, rows] for logit in fit.logits])
-    return fit if fit.separated or np.abs(ours - theirs).max() < _SAME_PROBABILITY else None
+    if not fit.separated and np.abs(ours - theirs).max() >= _SAME_PROBABILITY:
+        return None
+    columns = _with_lost_indicators(task, Columns(design, recipe), learner_input)
+    if not (n_lost := columns.design.rank - design.rank):
+        return fit
+    penalty = penalty_on(design, ridge, len(task.classes), n_lost)
+    return fit_formula(task, columns, penalty, [model])
 
 
 def fit_classifier(

@@ -14,6 +14,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import OneHotEncoder, OrdinalEncoder
 from sklearn.utils.validation import has_fit_parameter
 
+from skmrt._messages import listing
 from skmrt._storage import stored
 from skmrt._typing import Array
 from skmrt.nuisance.names import input_for, rename_after_picking
@@ -188,7 +189,13 @@ def fit_learner(
             arguments["groups"] = groups
             if argument:
                 _request_weights(model)
-        model.fit(X, y, **arguments)
+        try:
+            model.fit(X, y, **arguments)
+        except Exception as error:
+            text = X.select_dtypes("category").columns
+            kinds = f", of which {listing(text)} came as categories" if len(text) else ""
+            error.add_note(f"skmrt gave {learner!r} the columns {listing(X.columns)}{kinds}.")
+            raise
     for owner, cv in splitters:
         owner.cv = cv
     return model

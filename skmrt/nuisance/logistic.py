@@ -138,8 +138,8 @@ def fit_exactly(learner: Any, training: Training) -> tuple[Any, Array, Array] | 
     return _ending_in(model, last), probabilities, ridge
 
 
-def penalty_on(design: Design, ridge: Array, n_logits: int) -> Array | None:
-    """Express a ridge on the raw columns on the design's basis."""
+def penalty_on(design: Design, ridge: Array, n_logits: int, n_after: int = 0) -> Array | None:
+    """Express a ridge on the raw columns on the design's basis, and none on `n_after` more."""
     if not ridge.any():
         return None
     # Where columns are collinear, the fit has the raw coefficients of least penalty.
@@ -150,4 +150,4 @@ def penalty_on(design: Design, ridge: Array, n_logits: int) -> Array | None:
     penalty[free:, free:] = root.T @ root
     # With three or more classes scikit-learn penalises one vector per class, and they sum to zero.
     between = np.eye(n_logits) - (1 / (n_logits + 1) if n_logits > 1 else 0)
-    return np.kron(between, penalty)
+    return np.kron(between, np.pad(penalty, (0, n_after)))

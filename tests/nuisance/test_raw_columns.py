@@ -210,6 +210,55 @@ def test_a_selector_by_dtype_that_finds_nothing_warns_and_keeps_its_figures(gapp
     assert_same(fit(by_dtype("category", RawColumns()), gappy), plain)
 
 
+@pytest.mark.parametrize(("pattern", "meant"), [("^pul", "pulse"), ("^place$", "place")])
+def test_a_selector_by_pattern_that_finds_nothing_warns(gappy, pattern, meant):
+    def by_pattern(*first):
+        chosen = (SimpleImputer(strategy="most_frequent"), make_column_selector(pattern))
+        steps = make_column_transformer(chosen, ("passthrough", ["x2"])), Spy()
+        return make(WCLS, controls="x2 + place", outcome_model=make_pipeline(*first, *steps))
+
+    with pytest.warns(PipelineWarning, match=f"finds no column.*give it '{meant}'.*RawColumns"):
+        fit(by_pattern(), gappy)
+    assert SEEN[-1].shape[1] == 1
+    fit(by_pattern(RawColumns([meant, "x2"])), gappy)
+    assert SEEN[-1].shape[1] == 2
+
+
+def only(columns, last):
+    return make_pipeline(make_column_transformer((StandardScaler(), columns)), last)
+
+
+@pytest.mark.parametrize("n_arms", [2, 3])
+@pytest.mark.parametrize("argument", ["propensity_model", "missingness_model"])
+@ignoring("BalanceWarning")
+def test_a_pipeline_that_names_its_columns_keeps_the_study_and_the_arm(argument, n_arms):
+    data = make_mrt(40, 40, n_arms=n_arms, random_state=0).arguments
+    if argument == "propensity_model":
+        data |= {"p_h": None}
+    else:
+        is_lost = np.random.default_rng(0).random(len(data["y"])) < 0.1 + 0.2 * data["A"]
+        data |= {"y": np.where(is_lost, np.nan, data["y"])}
+    model = PWCLS("x1", "x1 + x2", controls="x3", missing="weight")
+    by_formula = clone(model).set_params(**{argument: "x1 + x2"}).fit(**data)
+    by_pipeline = model.set_params(**{argument: only(["x1", "x2"], logistic())}).fit(**data)
+    assert_same(by_pipeline, by_formula)
+
+
+@ignoring("BalanceWarning")
+def test_an_indicator_that_is_put_back_is_not_penalised():
+    data = make_mrt(40, 40, random_state=0).arguments | {"p_h": None}
+    flat = only(["x1"], LogisticRegression(C=1e-9))
+    model = PWCLS("x1", "x1 + x2", controls="x3")
+    by_study = clone(model).set_params(propensity_model="1").fit(**data)
+    assert_allclose(model.set_params(propensity_model=flat).fit(**data).coef_, by_study.coef_, 1e-4)
+
+
+def test_a_learners_error_says_what_it_was_given(gappy):
+    learner = make_pipeline(RawColumns(), Ridge())
+    with pytest.raises(ValueError, match=r"(?s)convert string.*Ridge.*of which 'place' came as"):
+        fit(make(WCLS, controls="x2 + place", outcome_model=learner), gappy)
+
+
 def test_it_is_an_ordinary_transformer_outside(gappy):
     pipeline = make_pipeline(
         RawColumns(["place", "pulse"]), HistGradientBoostingRegressor(max_iter=3)

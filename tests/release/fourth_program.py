@@ -6,6 +6,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pandas as pd
+from sklearn.compose import make_column_transformer
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
 
 import skmrt
 from examples.validation import _scenarios as designs
@@ -32,6 +35,7 @@ def through_a_file(effect):
 def analyses():
     """Return each analysis as an unfitted model and its data."""
     members = [("own", WCLS("x1", controls="x3")), ("both", PWCLS(**BOTH))]
+    only_x1 = make_column_transformer(("passthrough", ["x1"]))
     bounded = partial(PWCLS, controls="w", internal=0, max_discrepancy=0.05)
     return {
         "effective": (WCLS("place", controls="x3", **EFFECTIVE), rows_of(1)),
@@ -43,6 +47,10 @@ def analyses():
         "a version 2 file": (
             PWCLS(**BOTH, external_effects=through_a_file(summary())[1], **EFFECTIVE),
             rows_of(1),
+        ),
+        "a pipeline without the study": (
+            PWCLS(**BOTH, propensity_model=make_pipeline(only_x1, LogisticRegression())),
+            trial() | {"p_h": None},
         ),
         "a bound, alike studies": (bounded("x", "x + home"), designs.arguments(designs.drifted(0))),
         "a bound, skewed studies": (bounded("1", "x"), designs.arguments(designs.many_lower(0))),

@@ -94,7 +94,10 @@ CORRECTED = {
         "a term beside its square": "a term's name also stood for other terms of its variable",
         "report": "different quantities of two fits shared a row",
     },
-    "6370a41": SINCE_BOUNDS,
+    "6370a41": {
+        **SINCE_BOUNDS,
+        "a pipeline without the study": "a ColumnTransformer dropped the study's indicator",
+    },
 }
 # Releases stopped their search for √λ within 1e-4, which moves these figures by a few times that.
 SEARCHED = {
