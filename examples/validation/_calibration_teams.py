@@ -43,9 +43,8 @@ def sensors(options: argparse.Namespace) -> None:
 
 def _one_confounded(seed: Any) -> Data:
     each = {"effect": lambda d: 0.2}
-    return designs.trial(seed, 0.2, each | {"n": 40}, each | {"n": 80, "confounding": 1.5}) | {
-        "p_h": None
-    }
+    studies = each | {"n": 40}, each | {"n": 80, "confounding": 1.5}
+    return designs.trial(seed, 0.2, *studies) | {"p_h": None}
 
 
 def responses(options: argparse.Namespace) -> None:

@@ -157,9 +157,9 @@ class Tradeoff:
 
         start, limits = np.full(len(free), (len(free) + 1) ** -0.5), np.outer(scale**-0.5, [-1, 1])
         # To rounding, so that the order of the rows does not show in the printed figures.
-        found = optimize.fmin_l_bfgs_b(length, start, bounds=limits, m=30, factr=4.5, pgtol=1e-10)[
-            0
-        ]
+        found, *_ = optimize.fmin_l_bfgs_b(
+            length, start, bounds=limits, m=30, factr=4.5, pgtol=1e-10
+        )
         return np.minimum(scale * found**2, 1).round(12)  # so that a weight in full is exactly 1
 
     def _factor_at_which_none_loses(self, lambdas: Array) -> float:

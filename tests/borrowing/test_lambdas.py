@@ -81,9 +81,9 @@ def test_the_search_is_given_the_derivative_of_what_it_minimises(seed, monkeypat
     phi, roots = np.r_[1, rng.uniform(1, 2, 3)], rng.normal(size=(4, 40, 3))
     sources = [source(f.T @ f, 40 * f.T @ f, p) for f, p in zip(roots, phi, strict=True)]
     tradeoff = Tradeoff(sources, np.r_[0, rng.uniform(0.05, 0.2, 3)], rng.normal(size=(2, 3)))
-    objectives, minimize = [], optimize.minimize
+    objectives, minimize = [], optimize.fmin_l_bfgs_b
     monkeypatch.setattr(
-        optimize, "minimize", lambda f, *a, **k: objectives.append(f) or minimize(f, *a, **k)
+        optimize, "fmin_l_bfgs_b", lambda f, *a, **k: objectives.append(f) or minimize(f, *a, **k)
     )
     tradeoff.best_lambdas(phi)
     (length,), at = objectives, rng.uniform(0.2, 0.9, 3)

@@ -80,7 +80,7 @@ def test_knots_and_centres_are_the_internal_studys(df, moderators, shared):
 @pytest.mark.parametrize("floor", [-9, 0])  # the second ties knots at the lower end
 def test_b_splines_are_formulaics_within_the_range_and_beyond(options, floor):
     x, ours, theirs = np.maximum(np.random.default_rng(0).normal(size=200), floor), {}, {}
-    for values in (x, np.linspace(-5, 5, 21)):
+    for values in (x, np.linspace(-5, 5, 20_001)):  # more than one batch
         found = splines.bs(values, **options, _state=ours)
         wanted = TRANSFORMS["bs"](values, **options, extrapolation="extend", _state=theirs)
         assert (list(found), ours) == (list(wanted), theirs)
