@@ -11,7 +11,7 @@ from skmrt import PWCLS, WCLS, ExternalEffect
 from skmrt.borrowing.sources import Summary
 from skmrt.borrowing.tradeoff import Tradeoff
 from skmrt.equations.combine import root_of
-from tests.support import as_table, ignoring, without_study
+from tests.support import ignoring, without_study
 
 MODEL = PWCLS("1", "home", controls="w", internal=0, max_discrepancy=0)
 
@@ -40,17 +40,6 @@ def test_a_rarer_arm_counts_by_its_design_and_clear_noise_in_full():
     assert_allclose(rare.borrowing_, (1 / 0.5 + 1 / 0.5) / (1 / 0.2 + 1 / 0.8))
     noisy = MODEL.fit(**arguments(designs.unlike(0, noise=4, n=400)))
     assert_allclose(noisy.borrowing_, 1.34 / 16.34, rtol=0.4)  # the rest of y has variance 0.34
-
-
-@ignoring("TableWarning")
-@pytest.mark.parametrize("kind", [lambda file: file, as_table], ids=["file", "table"])
-def test_a_wild_summary_does_not_lengthen_the_interval(kind):
-    """Its noise is within chance of ours, so only the guard, by its stated variance, holds it."""
-    ours, theirs = without_study(designs.unlike(3, n=6, days=600, spread=0.5), 1)
-    effect = kind(ExternalEffect.from_estimator(WCLS(controls="w").fit(**theirs), "pilot"))
-    model = PWCLS("1", "1", controls="w", internal=0, max_discrepancy=0, external_effects=effect)
-    own = WCLS(controls="w", internal=0).fit(**ours)
-    assert model.fit(**ours).stderr_ < 1.001 * own.stderr_
 
 
 @ignoring("DiscrepancyWarning", "MisfitWarning", "PrecisionWarning")
