@@ -91,16 +91,17 @@ def warn_of_a_repeated_study(fit: SharedFit) -> None:
     """
     equation, trial = fit.equation, fit.equation.analysis.trial
     summaries = zip(equation.analysis.spec.external_effects, fit.summaries, strict=True)
+    own = cache(lambda study: _refitted(equation.alone(study), study))
+    level = _TOO_CLOSE / max(len(fit.summaries), 1)
     for (effect, summary), (study, counts) in itertools.product(
         summaries, enumerate(trial.counts())
     ):
         if (counts["participants"], counts["rows"]) != (effect.n_participants, effect.n_rows):
             continue
+        is_even = not np.ptp(trial.lengths[trial.participant_study == study])
         with suppress(EstimationError):
-            if not np.ptp(trial.lengths[trial.participant_study == study]):
-                own = _refitted(equation.alone(study), study)
-                if not _are_twins(_of_summary(summary), own, _TOO_CLOSE / len(fit.summaries)):
-                    continue
+            if is_even and not _are_twins(_of_summary(summary), own(study), level):
+                continue
         warn(
             f"The summary {effect.name!r} has exactly the size of study {counts['study']!r} in X: "
             f"{effect.n_participants:,} participants and {effect.n_rows:,} rows. If it is of the "

@@ -48,7 +48,7 @@ class Stated:
             H=implied.T @ gain,
             bias=[root @ gain for root in self.bias],
             noise=root_of(self.cov) @ gain,
-            pull=self.effect.coef.to_numpy() @ gain,
+            pull=self.effect._fields["coef"] @ gain,
         )
 
 

@@ -12,7 +12,7 @@ from skmrt._storage import stored
 from skmrt.exceptions import PlanWarning
 from skmrt.external.effect import ExternalEffect
 from skmrt.inputs.options import check_count, check_number
-from skmrt.planning._rates import at_sizes, read_rates
+from skmrt.planning._rates import at_sizes, one_by_one, read_rates
 from skmrt.planning._schedule import Schedule, read_schedule
 from skmrt.planning._simulate import simulate
 from skmrt.planning._sizes import least
@@ -267,7 +267,7 @@ class Plan:
         """
         earlier = Earlier(external, max_discrepancy, outcome_sd, means)
         by_size = width_by_size(self._schedule, between, alpha, earlier)
-        return at_sizes(by_size, n, fewest_for_width(self._schedule))
+        return at_sizes(one_by_one(by_size), n, fewest_for_width(self._schedule))
 
     def sample_size_for_width(
         self,

@@ -10,7 +10,7 @@ from scipy import special
 from skmrt.inputs.options import check_alpha, check_count, check_number
 from skmrt.planning._power import power_by_size
 from skmrt.planning._schedule import Schedule
-from skmrt.planning._sizes import least_lasting
+from skmrt.planning._sizes import least, least_lasting
 from skmrt.planning._width import Borrowed, Earlier, fewest_for_width
 
 _NODES, _WEIGHTS = special.roots_sh_legendre(64)  # on (0, 1); they give a t test's power to 1e-5
@@ -29,10 +29,10 @@ def _chance(borrowed: Borrowed, effect: float, alpha: float, n: int) -> float:
 
 
 class Rates(NamedTuple):
-    """The chances that the planned test rejects, as functions of the number of participants."""
+    """The chances that the planned test rejects, at one size or at an array of sizes."""
 
-    power: Callable[[int], float]
-    false_positives: Callable[[int], float]
+    power: Callable[[Any], Any]
+    false_positives: Callable[[Any], Any]
     fewest: int
     borrowed: Borrowed | None = None
 
@@ -40,13 +40,21 @@ class Rates(NamedTuple):
         """Return the least size from which this power stays reached."""
         if not 0 < check_number("power", power) < 1:
             raise ValueError(f"power={power!r} is not strictly between 0 and 1. Write 80% as 0.8.")
+        if self.borrowed is None:  # then power only rises
+            goal = f"power={power:g}"
+            return least(lambda n: self.power(n) >= power, self.fewest, goal, "the effect")
         return least_lasting(self.power, power, self.fewest)
 
 
-def at_sizes(by_size: Callable[[int], float], n: Any, fewest: int) -> Any:
+def one_by_one(by_size: Callable[[int], float]) -> Callable[[Any], Any]:
+    """Let a function of one size take an array of them."""
+    return lambda n: np.vectorize(by_size, otypes=[float])(n)[()]
+
+
+def at_sizes(by_size: Callable[[Any], Any], n: Any, fewest: int) -> Any:
     """Evaluate a function at the user's number of participants, or at each of several."""
     sizes = np.array(n, dtype=object)
-    found = np.array([by_size(check_count("n", size, fewest)) for size in sizes.flat], dtype=float)
+    found = by_size(np.array([check_count("n", size, fewest) for size in sizes.flat], dtype=int))
     return found.reshape(sizes.shape) if sizes.ndim else found.item()
 
 
@@ -56,7 +64,7 @@ def read_rates(schedule: Schedule, between: Any, alpha: float, earlier: Earlier)
     earlier.check(schedule)
     if earlier.external is None:
         power = power_by_size(schedule, between, alpha)
-        return Rates(power, lambda n: alpha, schedule.n_coefficients + 1)
+        return Rates(power, lambda n: np.full(np.shape(n), alpha)[()], schedule.n_coefficients + 1)
     schedule.contrast(between)  # the only pair there is, in either order, has the same test
     if earlier.outcome_sd is None and schedule.risk is None:
         raise ValueError(
@@ -71,5 +79,7 @@ def read_rates(schedule: Schedule, between: Any, alpha: float, earlier: Earlier)
         )
     # With `risk`, the variance follows the effect, and so λ and the half-width do too.
     planned, null = (Borrowed.of(own, earlier) for own in (schedule, schedule.with_constant(0.0)))
-    power = partial(_chance, planned, schedule.mean_effect * (earlier.outcome_sd or 1), alpha)
-    return Rates(power, partial(_chance, null, 0.0, alpha), fewest_for_width(schedule), planned)
+    effect = schedule.mean_effect * (earlier.outcome_sd or 1)
+    power = one_by_one(partial(_chance, planned, effect, alpha))
+    false_positives = one_by_one(partial(_chance, null, 0.0, alpha))
+    return Rates(power, false_positives, fewest_for_width(schedule), planned)
