@@ -247,7 +247,7 @@ def test_a_pipeline_that_names_its_columns_keeps_the_study_and_the_arm(argument,
 @ignoring("BalanceWarning")
 def test_an_indicator_that_is_put_back_is_not_penalised():
     data = make_mrt(40, 40, random_state=0).arguments | {"p_h": None}
-    flat = only(["x1"], LogisticRegression(C=1e-9))
+    flat = only(["x1"], logistic(ridge=1e9))
     model = PWCLS("x1", "x1 + x2", controls="x3")
     by_study = clone(model).set_params(propensity_model="1").fit(**data)
     assert_allclose(model.set_params(propensity_model=flat).fit(**data).coef_, by_study.coef_, 1e-4)
