@@ -160,8 +160,8 @@ class OverlapWarning(SkmrtWarning):
 class PipelineWarning(SkmrtWarning):
     """A pipeline or a search does not do what it was likely written to do.
 
-    A selector by dtype finds no column, a formula's name stands for another column of an array, or
-    a search compares the predicted effect with y.
+    A selector finds no column, a formula's name stands for another column of an array, or a search
+    compares the predicted effect with y.
     """
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from _calibration_promise import as_table
 from _report import repeat, show
 
 from skmrt import EMEE, PEMEE, PWCLS, WCLS, ExternalEffect
@@ -99,17 +100,7 @@ def _earlier_result(sequel: Sequel) -> ExternalEffect:
     method = WCLS if sequel.plan.risk is None else EMEE
     fit = method(sequel.shared).fit(**data.arguments | {"y": sequel.sd * data.y})
     file = ExternalEffect.from_estimator(fit, "earlier")
-    if not sequel.as_table:
-        return file
-    return ExternalEffect.from_table(
-        file.coef,
-        stderr=file.stderr,
-        correlation=file.cov / np.outer(file.stderr, file.stderr),
-        name="earlier",
-        scale=file.scale,
-        n_participants=file.n_participants,
-        n_rows=file.n_rows,
-    )
+    return as_table(file) if sequel.as_table else file
 
 
 def _excludes_zero(sequel: Sequel, truth: Plan, earlier: ExternalEffect, seed: int) -> bool:

@@ -36,7 +36,9 @@ def bounded(R: str, S: str, bound: float | None, **more: Any) -> PWCLS:
 def as_table(file: ExternalEffect) -> ExternalEffect:
     """Keep of a file what a paper would print, with its covariance."""
     sizes = {"n_participants": file.n_participants, "n_rows": file.n_rows}
-    return ExternalEffect.from_table(file.coef, cov=file.cov, name=file.name, **sizes)
+    return ExternalEffect.from_table(
+        file.coef, cov=file.cov, name=file.name, scale=file.scale, **sizes
+    )
 
 
 def _interval(model: Any, data: Data, L: Any) -> tuple[bool, float]:

@@ -95,10 +95,10 @@ def younger_external(seed: Any, age: float = -1.0, age_sd: float = 0.5) -> Data:
     return trial(seed, 0.3, {"n": 40, **by_age}, {"n": 70, "age": age, "age_sd": age_sd, **by_age})
 
 
-def many_lower(seed: Any, n_studies: int = 8, p: float = 0.2, skewed: bool = True) -> Data:
-    """Draw no effect inside, and one of −0.05 in each other study. R = 1, S = x."""
-    each = {"n": 25, "p": p, "skewed": skewed}
-    others = [each | {"effect": lambda d: -0.05}] * (n_studies - 1)
+def many_lower(seed: Any) -> Data:
+    """Draw no effect inside, and one of −0.05 in seven other studies. R = 1, S = x."""
+    each = {"n": 25, "p": 0.2, "skewed": True}
+    others = [each | {"effect": lambda d: -0.05}] * 7
     return trial(seed, 0, each | {"effect": lambda d: 0}, *others)
 
 

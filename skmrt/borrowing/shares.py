@@ -98,8 +98,8 @@ def set_apart_by(fit: SharedFit) -> list[tuple[str, ...]]:
 
     by_variable = {}
     for name in encoder.terms.variables:
-        others = set(map(str, encoder.terms.without({name}).terms)) | {"Intercept"}
-        own = design.loadings[:, [term not in others for term in encoder.term_of]]
+        using = encoder.terms.names_using({name})
+        own = design.loadings[:, [term in using for term in encoder.term_of]]
         by_variable[name] = _kept_of_size(H, constant, np.column_stack([constant, own]))
     found: list[tuple[str, ...]] = [()] * len(H)
     for j in np.flatnonzero(is_apart[1:]) + 1:

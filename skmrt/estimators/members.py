@@ -8,7 +8,7 @@ from sklearn import config_context
 from sklearn.pipeline import Pipeline
 
 from skmrt._messages import muting, unlogged
-from skmrt._wrappers import unwrap
+from skmrt._wrappers import is_search, unwrap
 from skmrt.exceptions import MissingGroupsWarning
 from skmrt.inputs.pipelines import transformers_of
 from skmrt.inputs.table import Table
@@ -19,7 +19,7 @@ from skmrt.nuisance.parts import picked_names
 def innermost(member: Any) -> Any:
     """Return the estimator that a member ends in, whether or not it is fitted."""
     member = unwrap(member)
-    return innermost(member.estimator) if hasattr(member, "refit") else member
+    return innermost(member.estimator) if is_search(member) else member
 
 
 def _resolved(table: Table, arguments: Mapping[str, Any], kept: set[str]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
 from skmrt._messages import add_to_logs, listing, logged_warnings
-from skmrt._wrappers import unwrap
+from skmrt._wrappers import is_estimator, unwrap
 from skmrt.estimators.base import EffectEstimator
 from skmrt.estimators.docstrings import document
 from skmrt.estimators.members import fit_wrapped, innermost, score_terms, through_steps
@@ -175,7 +175,7 @@ class MetaEstimator(EffectEstimator):
         params = super().get_params(deep=False)
         for name, member in self._pairs() if deep else []:
             params[name] = member
-            if hasattr(member, "get_params") and not isinstance(member, type):
+            if is_estimator(member):
                 params |= {f"{name}__{key}": value for key, value in member.get_params().items()}
         return params
 

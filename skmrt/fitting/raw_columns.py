@@ -1,6 +1,7 @@
 """Which learners see X's own columns, and whether they may see those that they name."""
 
 import re
+from typing import Any
 
 import pandas as pd
 from sklearn.compose import make_column_selector
@@ -39,8 +40,9 @@ def raw_columns(designs: Designs) -> dict[str, list[str]]:
             found[argument] = list(dict.fromkeys(named))
             for name in found[argument]:
                 _check(designs, argument, name, encoder)
-        _warn_of_empty_selectors(designs, argument, encoder, named)
-        _warn_of_empty_patterns(designs, argument, encoder, named)
+        selectors = [s for s in selections_of(learner) if isinstance(s, make_column_selector)]
+        _warn_of_empty_dtypes(selectors, designs, argument, encoder, named)
+        _warn_of_empty_patterns(selectors, designs, argument, encoder, named)
     return found
 
 
@@ -72,17 +74,12 @@ def _check(designs: Designs, argument: str, name: str, encoder: Encoder) -> None
     data.warn_of_r_logicals([name])
 
 
-def _warn_of_empty_selectors(
-    designs: Designs, argument: str, encoder: Encoder, named: list[str] | None
+def _warn_of_empty_dtypes(
+    selectors: list[Any], designs: Designs, argument: str, encoder: Encoder, named: list[str] | None
 ) -> None:
     """Warn where a selector by dtype finds nothing, though there is text that it could be for."""
-    learner, table = getattr(designs.spec, argument), designs.data.table
-    selectors = [
-        selector
-        for selector in selections_of(learner)
-        if isinstance(selector, make_column_selector)
-        and (selector.dtype_include is not None or selector.dtype_exclude is not None)
-    ]
+    table = designs.data.table
+    selectors = [s for s in selectors if s.dtype_include is not None or s.dtype_exclude is not None]
     if not selectors:
         return
     offered = designs.data.features if named is None else [*encoder.terms.variables, *named]
@@ -110,12 +107,12 @@ def _warn_of_empty_selectors(
 
 
 def _warn_of_empty_patterns(
-    designs: Designs, argument: str, encoder: Encoder, named: list[str] | None
+    selectors: list[Any], designs: Designs, argument: str, encoder: Encoder, named: list[str] | None
 ) -> None:
     """Warn where a selector by pattern is for columns of X that the learner does not see."""
     seen = encoder.names if named is None else [*encoder.terms.variables, *named]
-    for selector in selections_of(getattr(designs.spec, argument)):
-        if not isinstance(selector, make_column_selector) or selector.pattern is None:
+    for selector in selectors:
+        if selector.pattern is None:
             continue
         matches = re.compile(selector.pattern).search
         meant = [name for name in designs.data.features if matches(name)]

@@ -72,8 +72,7 @@ class Encoder:
     ) -> Array:
         """Set a control's terms to 0 in the studies that never measured it."""
         for name, _ in self.unmeasured:
-            factors = {f for f, about in self.terms.factors.items() if name in about.variables}
-            own = {str(term) for term in self.terms.terms if factors.intersection(term.factors)}
+            own = self.terms.names_using({name})
             gaps = pd.isna(features.get(name, name in self.levels)[span])
             matrix[np.ix_([term in own for term in term_of], gaps)] = 0
         return matrix

@@ -118,11 +118,15 @@ class Terms:
         }
         return Terms(terms, self.argument, {n: c for n, c in self.variables.items() if n in used})
 
+    def names_using(self, variables: set[str]) -> set[str]:
+        """Name every term that uses one of these columns."""
+        using = {f for f, about in self.factors.items() if variables.intersection(about.variables)}
+        return {str(term) for term in self.terms if using.intersection(term.factors)}
+
     def without(self, variables: set[str]) -> "Terms":
         """Leave out every term that uses one of these columns."""
-        using = {f for f, about in self.factors.items() if variables.intersection(about.variables)}
-        kept = [term for term in self.terms if using.isdisjoint(term.factors)]
-        return self.having(kept) if using else self
+        using = self.names_using(variables)
+        return self.having(term for term in self.terms if str(term) not in using) if using else self
 
     def count_columns(self, widths: Mapping[str, int], spanning: Iterable[str]) -> int:
         """Count the encoded columns, given each factor's beside an intercept.

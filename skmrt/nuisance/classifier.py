@@ -102,6 +102,8 @@ def _with_lost_indicators(task: Task, columns: Columns, given: LearnerInput) -> 
 
     A ColumnTransformer drops what it does not name, and users do not know of these columns.
     """
+    if not (given.studies or given.arms):
+        return columns
     trial, rows = task.trial, task.rows()
     features = columns.design.columns[:, rows].T
 

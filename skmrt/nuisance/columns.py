@@ -63,6 +63,14 @@ def arm_indicators(arms: Sequence[int], trial: Trial) -> Array:
     return trial.received[list(arms)]
 
 
+def _study_names(studies: Sequence[int], trial: Trial) -> list[str]:
+    return [f"study[T.{trial.studies[study]}]" for study in studies]
+
+
+def _arm_names(arms: Sequence[int], trial: Trial) -> list[str]:
+    return [f"arm[T.{trial.arms.labels[arm]}]" for arm in arms]
+
+
 @stored("side by side")
 def _side_by_side(left: Recipe, right: Recipe, trial: Trial) -> Array:
     return np.concatenate([left(trial), right(trial)])
@@ -112,8 +120,8 @@ class Columns:
         """Add an indicator for each of these studies and arms."""
         columns = self
         for recipe, names in (
-            (partial(study_indicators, studies), [f"study[T.{trial.studies[s]}]" for s in studies]),
-            (partial(arm_indicators, arms), [f"arm[T.{trial.arms.labels[k]}]" for k in arms]),
+            (partial(study_indicators, studies), _study_names(studies, trial)),
+            (partial(arm_indicators, arms), _arm_names(arms, trial)),
         ):
             if names:
                 columns = columns.join(Columns(orthonormalise(recipe(trial), names), recipe))
@@ -148,8 +156,7 @@ class LearnerInput:
 
     def __call__(self, trial: Trial) -> pd.DataFrame:
         """Build the frame. The intercept is left to the learner, unless it is the only column."""
-        marks = [f"study[T.{trial.studies[study]}]" for study in self.studies]
-        marks += [f"arm[T.{trial.arms.labels[arm]}]" for arm in self.arms]
+        marks = _study_names(self.studies, trial) + _arm_names(self.arms, trial)
         indicators = [study_indicators(self.studies, trial), arm_indicators(self.arms, trial)]
         if self.raw:
             columns = {name: _as_in_fit(trial, name, kind) for name, kind in self.raw.items()}

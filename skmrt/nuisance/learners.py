@@ -17,6 +17,7 @@ from sklearn.utils.validation import has_fit_parameter
 from skmrt._messages import listing
 from skmrt._storage import stored
 from skmrt._typing import Array
+from skmrt._wrappers import is_estimator, is_search
 from skmrt.nuisance.names import input_for, rename_after_picking
 from skmrt.nuisance.parts import parts_of
 from skmrt.preprocessing._raw_columns import OF_FORMULA
@@ -27,10 +28,6 @@ _GROUPS = "skmrt participant"
 
 class WrongShape(ValueError):
     """A learner's predictions are not one for each row. Holds what came, and what should."""
-
-
-def _is_search(learner: Any) -> bool:
-    return hasattr(learner, "refit") and hasattr(learner, "estimator")
 
 
 def last_step(learner: Any) -> Any:
@@ -49,7 +46,7 @@ def offers(learner: Any, method: str) -> bool:
     last = last_step(learner)
     if isinstance(learner, type) or not hasattr(learner, "fit"):
         return False
-    if _is_search(last):
+    if is_search(last):
         return offers(last.estimator, method)
     # A stacking estimator hides the methods of its default final estimator until then.
     is_stacking = getattr(last, "final_estimator", "") is None
@@ -83,7 +80,7 @@ def weight_argument(learner: Any) -> str | None:
     if isinstance(learner, Pipeline):
         inner = weight_argument(learner[-1])
         return inner and f"{learner.steps[-1][0]}__{inner}"
-    if _is_search(learner):
+    if is_search(learner):
         return weight_argument(learner.estimator)
     if isinstance(learner, TransformedTargetRegressor):  # its default is linear
         return "sample_weight" if learner.regressor is None else weight_argument(learner.regressor)
@@ -142,18 +139,16 @@ def _request_weights(model: Any) -> None:
 
 
 def _has_folds(part: Any) -> bool:
-    is_estimator = hasattr(part, "get_params") and not isinstance(part, type)
-    return is_estimator and "cv" in part.get_params(deep=False)
+    return is_estimator(part) and "cv" in part.get_params(deep=False)
 
 
 def _allow_new_levels(model: Any) -> None:
     """Let encoders pass a level that the training rows lack, as one arm of one fold easily may."""
     for part in parts_of(model):
-        if isinstance(part, OneHotEncoder | OrdinalEncoder) and part.handle_unknown == "error":
-            if isinstance(part, OneHotEncoder):
-                part.set_params(handle_unknown="ignore")
-            else:
-                part.set_params(handle_unknown="use_encoded_value", unknown_value=-2)
+        if isinstance(part, OneHotEncoder) and part.handle_unknown == "error":
+            part.set_params(handle_unknown="ignore")
+        elif isinstance(part, OrdinalEncoder) and part.handle_unknown == "error":
+            part.set_params(handle_unknown="use_encoded_value", unknown_value=-2)
 
 
 def fit_learner(

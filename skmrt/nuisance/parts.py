@@ -8,6 +8,7 @@ from sklearn import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 
+from skmrt._wrappers import is_estimator
 from skmrt.preprocessing._raw_columns import RawColumns, read_names
 
 
@@ -22,21 +23,17 @@ def _choices(search: Any) -> Iterator[tuple[str, Any]]:
             )
 
 
-def _is_estimator(value: Any) -> bool:
-    return hasattr(value, "get_params") and not isinstance(value, type)
-
-
 def parts_of(model: Any) -> list[Any]:
     """List a learner and all that it holds, at any depth."""
-    held = [model, *model.get_params().values()] if _is_estimator(model) else [model]
-    candidates = [value for part in held for _, value in _choices(part) if _is_estimator(value)]
+    held = [model, *model.get_params().values()] if is_estimator(model) else [model]
+    candidates = [value for part in held for _, value in _choices(part) if is_estimator(value)]
     return held + [inner for candidate in candidates for inner in parts_of(candidate)]
 
 
 def _settings(model: Any, parameter: str, kind: Any = object) -> Iterator[Any]:
     """Yield every value that a parameter of some kind of part has, or that a grid gives it."""
     for part in parts_of(model):
-        if isinstance(part, kind) and _is_estimator(part):
+        if isinstance(part, kind) and is_estimator(part):
             yield part.get_params(deep=False).get(parameter)
         yield from (v for name, v in _choices(part) if name.rpartition("__")[2] == parameter)
 
@@ -78,7 +75,7 @@ def with_placeholders_filled(learner: Any) -> Any:
             pipeline = getattr(search, "estimator", None)
             if isinstance(pipeline, Pipeline) and pipeline.steps[-1][1] in (None, "passthrough"):
                 last = pipeline.steps[-1][0]
-                choices = (v for n, v in _choices(search) if n == last and _is_estimator(v))
+                choices = (v for n, v in _choices(search) if n == last and is_estimator(v))
                 yield from ((pipeline, last, choice) for choice in list(choices)[:1])
 
     if not any(open_steps(learner)):

@@ -20,9 +20,8 @@ from skmrt.results.wording import in_a_list, quantity_words
 
 BEFORE_PVALUE = "; "  # where a format may break a cell
 _LARGEST_RATIO = 1e6  # beyond this, or its inverse, a ratio's digits say nothing
-Cells = tuple[
-    str, str, str
-]  # the estimate, its interval or standard error, and the p-value or star
+# The estimate, its interval or standard error, and the p-value or star.
+Cells = tuple[str, str, str]
 
 
 def _beyond(value: float, scale: Scale) -> str | None:

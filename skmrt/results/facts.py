@@ -116,9 +116,8 @@ class Facts:
     controls_by_study: bool = False
     collinear_shared: tuple[str, ...] = ()
     collinear_controls: tuple[str, ...] = ()
-    unmeasured: tuple[
-        tuple[str, tuple[Any, ...]], ...
-    ] = ()  # controls, and the studies that lack each
+    # Each control that some studies lack, with those studies.
+    unmeasured: tuple[tuple[str, tuple[Any, ...]], ...] = ()
     exposure: Terms | None = None
     mediator: Terms | None = None
 

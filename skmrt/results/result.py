@@ -267,9 +267,8 @@ class Result:
                 [printed, "lower", "upper"], axis=1
             )
         if len(self.facts.sources) > 1 and self.facts.sources[0].shares:
-            tables["Each study's share of the estimate"] = (
-                self._share_table().round(3) + 0.0
-            )  # no -0
+            shares = self._share_table().round(3) + 0.0  # no -0
+            tables["Each study's share of the estimate"] = shares
         if len(self.components) > 1:
             parts = {
                 name: part.table(alpha, alternative)[shown[:4]]
